@@ -1,0 +1,1 @@
+"""Capture histories and their readers."""

@@ -1,0 +1,126 @@
+"""Checks that turn a user's frame into histories, frequencies and groups."""
+
+import re
+from collections import Counter
+from collections.abc import Callable, Sequence
+
+import numpy as np
+import pandas as pd
+
+from ddml.arrays import Array
+from ddml.errors import DataError, DataWarning, choices, listing, warn
+
+# Names the row at a position: "row 3" of a frame, "dipper.inp, line 7" of a file.
+Place = Callable[[int], str]
+
+_SYMBOLS = re.compile(r"[0-9A-Za-z.]+")
+_IDENTIFIER = re.compile(r"(?i)(.*[ _.])?id|ring|band|tag|animal|individual")
+_COUNT_NAMES = {"frequency", "frequencies", "freqs", "count", "counts", "n"}
+_MOST_ANIMALS = 1e12
+
+
+def checked_symbols(histories: pd.Series, place: Place) -> Array:
+    """The histories as a matrix of ASCII codes, a row an animal."""
+    texts = histories.tolist()
+    for row, text in enumerate(texts):
+        if not isinstance(text, str) or not _SYMBOLS.fullmatch(text):
+            raise DataError(f"{place(row)}: {_history_fault(text)}")
+    lengths = Counter(map(len, texts))
+    if len(lengths) > 1:
+        raise DataError(_length_fault(texts, lengths, place))
+    if len(texts[0]) < 2:
+        raise DataError(f"{place(0)}: the history {texts[0]!r} has one occasion. At least two are needed.")
+    return np.frombuffer("".join(texts).encode("ascii"), dtype=np.uint8).reshape(len(texts), -1)
+
+
+def checked_frequencies(frame: pd.DataFrame, place: Place) -> Array:
+    if "freq" not in frame:
+        for name in frame:
+            if name.lower() in (*_COUNT_NAMES, "freq") and frame[name].dtype.kind in "iuf":
+                warn(
+                    f"Column {name!r} is taken as a covariate, and each row as one animal. If it counts "
+                    "animals, rename it to 'freq'; if not, add a column 'freq' of ones.",
+                    DataWarning,
+                )
+        return np.ones(len(frame), dtype=np.int64)
+    numbers = pd.to_numeric(frame["freq"], errors="coerce").to_numpy(dtype=float, na_value=np.nan)
+    bad = np.flatnonzero(~(np.abs(numbers) < _MOST_ANIMALS) | (numbers != np.round(numbers)))
+    if bad.size:
+        raise DataError(
+            f"{place(bad[0])}: freq is {frame['freq'].tolist()[bad[0]]!r}. Give a whole number of animals, "
+            "negative for those that were not released."
+        )
+    return numbers.astype(np.int64)
+
+
+def checked_groups(covariates: pd.DataFrame, groups: str | Sequence[str] | None) -> tuple[str, ...]:
+    """The grouping columns: those named, or else every categorical column that is no identifier."""
+    if groups is None:
+        return tuple(name for name in covariates if _is_grouping(name, covariates[name]))
+    names = [groups] if isinstance(groups, str) else list(groups)
+    for name in names:
+        if name not in covariates:
+            raise DataError(f"The data have no column {name!r} to group by. {choices(name, covariates)}")
+    return tuple(dict.fromkeys(names))
+
+
+def is_identifier_name(name: str) -> bool:
+    return bool(_IDENTIFIER.fullmatch(name))
+
+
+def warn_of_near_levels(name: str, levels: Sequence[object]) -> None:
+    """'Male' and 'male ' are two groups, which is seldom what was meant."""
+    spellings: dict[str, list[str]] = {}
+    for level in levels:
+        spellings.setdefault(str(level).strip().casefold(), []).append(repr(level))
+    for alike in spellings.values():
+        if len(alike) > 1:
+            warn(
+                f"Column {name!r} has the levels {listing(alike)}, which are kept as different groups. "
+                "If they are one group, spell them alike.",
+                DataWarning,
+            )
+
+
+def _is_grouping(name: str, values: pd.Series) -> bool:
+    if isinstance(values.dtype, pd.CategoricalDtype) or values.dtype.kind == "b":
+        return True
+    if values.dtype.kind in "iufmM" or name.lower() == "id":
+        return False
+    n_levels = values.nunique()
+    if n_levels == values.count() and is_identifier_name(name):
+        return False
+    # Rings, remarks and the like: too many levels for any of them to be a group.
+    return 0 < n_levels <= max(10, len(values) / 2)
+
+
+def _history_fault(value: object) -> str:
+    if isinstance(value, str) and value:
+        return (
+            f"{value!r} is not a capture history. Write one symbol an occasion, with nothing between: "
+            "1 for caught and 0 for not."
+        )
+    if isinstance(value, int | float) and value == value:
+        return (
+            f"the history {value!r} is a number, so any leading zeros are gone. Read 'ch' as text, "
+            "with ddml.read or pandas.read_csv(..., dtype={'ch': str})."
+        )
+    return "the history in column 'ch' is missing. Fill it in, or remove the row."
+
+
+def _length_fault(texts: list[str], lengths: Counter[int], place: Place) -> str:
+    zeros_dropped = not any(text.startswith("0") for text in texts) and all(map(str.isdigit, texts))
+    usual = lengths.most_common(1)[0][0]
+    if zeros_dropped and lengths[usual] < 0.9 * len(texts):
+        usual = max(lengths)
+    row = next(row for row, text in enumerate(texts) if len(text) != usual)
+    cure = (
+        "No history starts with 0, so a spreadsheet may have dropped the leading zeros: store the column "
+        "as text and restore them."
+        if zeros_dropped
+        else "Give every history one symbol for each occasion."
+    )
+    return (
+        f"{place(row)}: the history {texts[row]!r} has {len(texts[row])} occasions, "
+        f"but others have {usual}. {cure}"
+    )

@@ -1,0 +1,248 @@
+"""Capture histories."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ddml.arrays import Array
+from ddml.data import checks
+from ddml.data.factors import Column, as_column, as_factor, distinct_rows
+from ddml.data.matrix import frame_from_matrix
+from ddml.data.tallies import Tally, next_captures, tally
+from ddml.data.times import checked_intervals, occasion_times
+from ddml.errors import DataError, DataWarning, choices, label, listing, warn
+from ddml.expressions import Expression
+
+
+class Histories:
+    """The capture histories of a study, with the times of its occasions.
+
+    Parameters
+    ----------
+    frame : DataFrame
+        The column ``ch`` holds histories as text. ``freq``, if present, counts the animals in each row,
+        and is negative for those that were not released at their last capture. Other columns are
+        covariates.
+    intervals : sequence of float, optional
+        The time from each occasion to the next; 1 by default. Rates are per unit of this time.
+    begin_time : float
+        The time of the first occasion.
+    groups : sequence of str, optional
+        The columns whose combinations are the groups. By default, every column of text, categories or
+        truth values that is not an identifier. An empty list pools all animals.
+
+    Examples
+    --------
+    >>> import ddml, pandas as pd
+    >>> frame = pd.DataFrame({"ch": ["110", "011", "101"], "freq": [4, 3, -1]})
+    >>> ddml.Histories(frame, begin_time=2001).counts()
+          n  m  u  R  r  z  d
+    time
+    2001  5  0  5  5  5  0  0
+    2002  7  4  3  7  3  1  0
+    2003  4  4  0  3  0  0  1
+    """
+
+    def __init__(
+        self,
+        frame: pd.DataFrame,
+        intervals: Sequence[float] | None = None,
+        begin_time: float = 1,
+        *,
+        groups: Sequence[str] | None = None,
+    ) -> None:
+        if not isinstance(frame, pd.DataFrame):
+            raise DataError(
+                f"Histories needs a pandas DataFrame with a column 'ch', not a {type(frame).__name__}. "
+                "Use ddml.read for a file, and Histories.from_matrix for an array."
+            )
+        self._load(frame, lambda row: f"Row {frame.index[row]}", groups)
+        self._set_times(intervals, begin_time)
+
+    @classmethod
+    def from_matrix(
+        cls,
+        matrix: Any,
+        *,
+        intervals: Sequence[float] | None = None,
+        begin_time: float | None = None,
+        covariates: Sequence[str] = (),
+        groups: Sequence[str] | None = None,
+    ) -> Histories:
+        """Histories from an array or frame of 0 and 1, with one row an animal and one column an occasion.
+
+        In a frame, ``freq``, ``id`` and the columns named in `covariates` or `groups` are not occasions.
+        If headers hold years (``2001``, ``y2002``), those columns alone are the occasions, and the years
+        stand in for `intervals` and `begin_time` where these are not given.
+
+        Examples
+        --------
+        >>> import ddml
+        >>> ddml.Histories.from_matrix([[1, 0, 1], [0, 1, 1]]).to_frame()["ch"].tolist()
+        ['101', '011']
+        """
+        frame, years = frame_from_matrix(matrix, [*as_names(covariates), *as_names(groups)])
+        if years and intervals is None:
+            intervals = np.diff(years).tolist()
+        if begin_time is None:
+            begin_time = years[0] if years else 1
+        return cls(frame, intervals, begin_time, groups=groups)
+
+    @property
+    def n_animals(self) -> int:
+        """The number of different animals caught."""
+        return int(np.abs(self._freq).sum())
+
+    @property
+    def n_occasions(self) -> int:
+        return len(self._times)
+
+    @property
+    def times(self) -> Array:
+        """The time of each occasion."""
+        return self._times.copy()
+
+    @property
+    def intervals(self) -> Array:
+        """The time from each occasion to the next."""
+        return self._intervals.copy()
+
+    @property
+    def groups(self) -> list[str]:
+        """The names of the columns whose combinations are the groups."""
+        return list(self._groups)
+
+    def to_frame(self) -> pd.DataFrame:
+        """A copy of the data: ``ch``, ``freq`` (negative: not released) and the covariates."""
+        return self._frame.copy()
+
+    def counts(self) -> pd.DataFrame:
+        """Jolly's (1965) counts, a row an occasion, with all groups pooled.
+
+        ``n`` were caught, ``m`` of them marked and ``u`` unmarked; ``d`` were lost and ``R`` released,
+        and ``r`` of these were caught again; ``z`` were missed, but caught both earlier and later.
+        """
+        columns = self._tally(np.zeros(len(self._freq), dtype=int), 1).columns()
+        index = pd.Index(self._times, name="time")
+        return pd.DataFrame({name: counts[:, 0] for name, counts in columns.items()}, index=index)
+
+    def marray(self) -> pd.DataFrame:
+        """The m-array, with all groups pooled.
+
+        Each row is a time of release, and counts those animals by the time of their next capture. The
+        last column, ``never``, holds the rest, so a row sums to the number released.
+        """
+        table = pd.DataFrame(
+            next_captures(self._caught, self._freq)[:-1, 1:],
+            index=pd.Index(self._times[:-1], name="released"),
+            columns=self._times[1:],
+        )
+        table["never"] = self.counts()["R"].to_numpy()[:-1] - table.sum(axis=1)
+        return table
+
+    def subset(self, query: str) -> Histories:
+        """The animals for which a query on the columns holds, such as ``"sex == 'Male'"``."""
+        expression = Expression(query, f"subset({query!r})", DataError)
+        for name in expression.names:
+            if name not in self._frame:
+                raise DataError(f"subset({query!r}): no column {name!r}. {choices(name, self._frame)}")
+        chosen = expression.select(self._column, len(self._freq))
+        if not chosen.any():
+            values = "; ".join(f"{name}: {listing(self._frame[name].unique())}" for name in expression.names)
+            raise DataError(f"subset({query!r}) selects no animal. The columns hold {values}.")
+        return self._with_frame(self._frame[chosen])
+
+    def __repr__(self) -> str:
+        equal = np.all(self._intervals == self._intervals[0])
+        lines = [
+            f"{self.n_animals} animals, {int(self.counts()['n'].sum())} captures, "
+            f"{int(-self._freq[self._freq < 0].sum())} lost on capture",
+            f"{self.n_occasions} occasions from {label(self._times[0])} to {label(self._times[-1])}, "
+            + (f"{self._intervals[0]:g} apart" if equal else f"at intervals of {listing(self._intervals)}"),
+        ]
+        for name in self._groups:
+            sizes = pd.Series(np.abs(self._freq)).groupby(self._column(name), observed=True, dropna=False).sum()
+            lines.append(f"Groups by {name}: " + listing(f"{level} ({n})" for level, n in sizes.items()))
+        if others := [name for name in self._covariates if name not in self._groups]:
+            lines.append(f"Other columns: {listing(others)}")
+        return "\n".join(lines)
+
+    @property
+    def _covariates(self) -> list[str]:
+        return list(self._frame.columns[2:])
+
+    def _load(self, frame: pd.DataFrame, place: checks.Place, groups: Sequence[str] | None) -> None:
+        frame = frame.rename(columns=str)
+        if frame.columns.has_duplicates:
+            raise DataError(f"Two columns are called {frame.columns[frame.columns.duplicated()][0]!r}. Rename one.")
+        if "ch" not in frame:
+            raise DataError(
+                f"The data have no column 'ch' of capture histories, only {listing(frame)}. Rename that "
+                "column, or use Histories.from_matrix if each occasion has a column of its own."
+            )
+        if frame.empty:
+            raise DataError("The data have no rows. Give at least one capture history.")
+        symbols = checks.checked_symbols(frame["ch"], place)
+        freq = checks.checked_frequencies(frame, place)
+        caught = (symbols != ord("0")) & (symbols != ord("."))
+        seen = caught.any(axis=1)
+        keep = seen & (freq != 0)
+        if not keep.any():
+            raise DataError("No animal was caught: every row has freq 0 or a history without a capture.")
+        if (unseen := np.flatnonzero(~seen & (freq != 0))).size:
+            warn(
+                f"Left out {np.abs(freq[unseen]).sum()} animal(s) whose history has no capture: "
+                f"{listing(map(place, unseen), 3)}.",
+                DataWarning,
+            )
+        others = [name for name in frame if name not in ("ch", "freq")]
+        kept = frame.assign(freq=freq).loc[keep, ["ch", "freq", *others]].reset_index(drop=True)
+        self._groups = checks.checked_groups(kept[others], groups)
+        for name in self._groups:
+            if kept[name].dtype.kind in "iuf":
+                kept[name] = as_factor(kept[name])
+        self._frame, self._symbols, self._caught, self._freq = kept, symbols[keep], caught[keep], freq[keep]
+
+    def _set_times(self, intervals: Sequence[float] | None, begin_time: float) -> None:
+        self._intervals = checked_intervals(intervals, self._symbols.shape[1])
+        self._times = occasion_times(self._intervals, begin_time)
+
+    @classmethod
+    def _from_file(
+        cls,
+        frame: pd.DataFrame,
+        place: checks.Place,
+        groups: Sequence[str] | None,
+        intervals: Sequence[float] | None,
+        begin_time: float,
+    ) -> Histories:
+        data = cls.__new__(cls)
+        data._load(frame, place, groups)
+        data._set_times(intervals, begin_time)
+        return data
+
+    def _with_frame(self, frame: pd.DataFrame) -> Histories:
+        """Other animals on the same occasions and in the same groups."""
+        data = copy.copy(self)
+        data._load(frame, "Row {}".format, self._groups)
+        return data
+
+    def _column(self, name: str) -> Column:
+        return as_column(self._frame[name])
+
+    def _partition(self, names: Sequence[str]) -> tuple[Array, Array]:
+        """Each row's class by these columns, in level order, and the first row of each class."""
+        return distinct_rows(map(self._column, names), len(self._freq), sort=True)
+
+    def _tally(self, stratum: Array, n_strata: int) -> Tally:
+        return tally(self._caught, self._freq, stratum, n_strata)
+
+
+def as_names(names: str | Sequence[str] | None) -> list[str]:
+    """One name, several or none, as a list."""
+    return [names] if isinstance(names, str) else list(() if names is None else names)

@@ -1,0 +1,1 @@
+"""Estimates of density dependence."""

@@ -1,0 +1,1 @@
+"""From formulas and design data to real parameters."""

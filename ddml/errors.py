@@ -1,0 +1,73 @@
+"""Errors and warnings, and the phrasing they share."""
+
+import difflib
+import inspect
+import os
+import warnings
+from collections.abc import Iterable
+
+
+class DataError(ValueError):
+    """The data cannot be read or used as given."""
+
+
+class ModelError(ValueError):
+    """A formula, an option or an analysis cannot be applied to these data."""
+
+
+class DdmlWarning(UserWarning):
+    """The base of every ddml warning."""
+
+
+class DataWarning(DdmlWarning):
+    """Part of the data was left out, or may not mean what it seems to."""
+
+
+class DesignWarning(DdmlWarning):
+    """Columns of a design matrix were dropped because others determine them."""
+
+
+class ConvergenceWarning(DdmlWarning):
+    """A fit stopped before it reached a maximum."""
+
+
+class RangeWarning(DdmlWarning):
+    """An estimate lies outside its natural range, as negative recruitment does."""
+
+
+class ReliabilityWarning(DdmlWarning):
+    """A result was computed, but the data or the method do not support it well."""
+
+
+_PACKAGE = os.path.dirname(__file__) + os.sep
+
+
+def warn(message: str, category: type[DdmlWarning]) -> None:
+    """Warn at the user's own line, however deep in ddml the cause lies."""
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
+def label(value: object) -> str:
+    """A level or a time as a person would write it: 3, not 3.0."""
+    return f"{value:.12g}" if isinstance(value, float) else str(value)
+
+
+def listing(items: Iterable[object], most: int = 8) -> str:
+    """The first few items, and a count of the rest."""
+    texts = [label(item) for item in items]
+    rest = f" and {len(texts) - most} more" if len(texts) > most else ""
+    return ", ".join(texts[:most]) + rest
+
+
+def choices(name: object, known: Iterable[str]) -> str:
+    """The sentence that follows an unknown name."""
+    names = list(known)
+    if not names:
+        return "There are none to choose from."
+    same_letters = [other for other in names if other.lower() == str(name).lower()]
+    close = same_letters or difflib.get_close_matches(str(name), names, n=1)
+    guess = f"Did you mean {close[0]!r}? " if close else ""
+    return f"{guess}Choose from: {listing(names, 30)}."

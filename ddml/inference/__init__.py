@@ -1,0 +1,1 @@
+"""Optimisation, estimability and intervals, for any likelihood."""

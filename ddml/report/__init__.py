@@ -1,0 +1,1 @@
+"""The standard analysis of a study, and its summary."""
