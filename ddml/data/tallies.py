@@ -1,6 +1,7 @@
 """Counts that summarise capture histories."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -16,25 +17,25 @@ class Tally:
     last: Array
     lost: Array
 
-    @property
+    @cached_property
     def recaptured(self) -> Array:
         return self.caught - self.first
 
-    @property
+    @cached_property
     def released(self) -> Array:
         return self.caught - self.lost
 
-    @property
+    @cached_property
     def vanished(self) -> Array:
         """Released and never seen again."""
         return self.last - self.lost
 
-    @property
+    @cached_property
     def survived(self) -> Array:
         """Caught at or before an occasion, and again after it."""
         return np.cumsum(self.first - self.last, axis=0)
 
-    @property
+    @cached_property
     def missed(self) -> Array:
         """Caught before and after an occasion, but not at it."""
         return self.survived - (self.caught - self.last)

@@ -1,0 +1,49 @@
+"""A well-scaled basis for the columns of a design matrix."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ddml.arrays import Array
+
+_DEPENDENT = 1e-10
+
+
+@dataclass(frozen=True)
+class Basis:
+    """Orthogonal columns with the span of a design matrix, each with a greatest size of 1.
+
+    Optimisers work on coordinates in this basis, so the scale of a covariate never matters.
+    """
+
+    columns: Array
+    kept: list[int]  # the columns of the matrix that others to their left do not determine
+    to_coefficients: Array
+
+    def coordinates(self, target: Array) -> Array:
+        """The least-squares fit to a value for each row."""
+        return target @ self.columns / (self.columns**2).sum(axis=0)
+
+    def leverage(self) -> Array:
+        """1 for each row that can move without moving any other."""
+        return (self.columns**2 / (self.columns**2).sum(axis=0)).sum(axis=1)
+
+
+def orthogonal_basis(matrix: Array) -> Basis:
+    n_rows, width = matrix.shape
+    rows = np.empty((min(n_rows, width), n_rows))
+    kept: list[int] = []
+    for index, column in enumerate(matrix.T):
+        found = rows[: len(kept)]
+        residual = column - (found @ column) @ found
+        residual -= (found @ residual) @ found  # a second pass removes the rounding of the first
+        length = np.linalg.norm(residual)
+        if length > _DEPENDENT * np.linalg.norm(column):
+            rows[len(kept)] = residual / length
+            kept.append(index)
+    if len(kept) == n_rows:
+        # A coordinate for each row keeps a boundary in one row from touching the others.
+        return Basis(np.eye(n_rows), kept, np.linalg.inv(matrix[:, kept]))
+    unit = rows[: len(kept)].T
+    sizes = np.abs(unit).max(axis=0, initial=0.0)
+    return Basis(unit / sizes, kept, np.linalg.inv(np.triu(unit.T @ matrix[:, kept])) / sizes)

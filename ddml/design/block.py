@@ -1,0 +1,157 @@
+"""One parameter's way from coordinates to a value in every (time, stratum) cell."""
+
+from collections.abc import Callable
+
+import numpy as np
+import pandas as pd
+
+from ddml.arrays import Array
+from ddml.data.factors import distinct_rows, row_keys
+from ddml.design.basis import orthogonal_basis
+from ddml.design.labels import row_labels
+from ddml.design.links import LINKS, Link, MultinomialLogit
+from ddml.design.specification import Specification
+from ddml.design.variables import Cells, Strata
+from ddml.errors import ModelError
+
+# Cells before a cohort's release hold no counts, and need only a harmless value.
+_UNUSED = 0.5
+
+
+class Block:
+    """The distinct values of a parameter, called rows, and the row of each cell.
+
+    Rows to estimate come first, then fixed ones. `revise` lets a model change the fixed values, which it
+    is given by (time, stratum) with NaN where there are none.
+    """
+
+    def __init__(
+        self, spec: Specification, strata: Strata, revise: Callable[[Array], Array] | None = None
+    ) -> None:
+        self.spec, self.parameter = spec, spec.parameter
+        live = strata.live(len(spec.variables.occasions))
+        self._classes, class_of_cell = _classes(spec, strata, live, every_cell=revise is not None)
+        fixed = spec.fixed_values(self._classes)
+        if revise is not None:
+            fixed = revise(fixed.reshape(live.shape)).ravel()
+        free, held = np.flatnonzero(np.isnan(fixed)), np.flatnonzero(~np.isnan(fixed))
+        matrix, names, offset = self._evaluate(self._classes.take(free))
+
+        keys = [row_keys(np.column_stack([matrix, offset]) + 0.0)]
+        if spec.link == "mlogit":
+            # Equal predictors give equal chances only among equal competitors.
+            content = np.unique(np.nan_to_num(fixed, nan=-1.0), return_inverse=True)[1] + len(fixed)
+            content[free] = keys[0]
+            sets = np.empty(len(fixed), dtype=int)
+            sets[class_of_cell] = row_keys(content[class_of_cell].T)
+            keys.append(sets[free])
+        free_rows, first_free = distinct_rows(keys, len(free))
+        labels = [spec.variables.column(name, self._classes.take(held)) for name in spec.names]
+        held_rows, first_held = distinct_rows([fixed[held], *labels], len(held))
+        self.n_free, self.n_rows = len(first_free), len(first_free) + len(first_held)
+        self._row_of_class = np.empty(len(fixed), dtype=int)
+        self._row_of_class[free], self._row_of_class[held] = free_rows, self.n_free + held_rows
+        self.index = np.where(live, self._row_of_class[class_of_cell], self.n_rows)
+        self._constants = np.append(fixed[held][first_held], _UNUSED)
+
+        self.basis, self._offset = orthogonal_basis(matrix[first_free]), offset[first_free]
+        prefixed = [f"{self.parameter.name}.{name}" for name in names]
+        self.names = [prefixed[column] for column in self.basis.kept]
+        self.dropped = [name for name in prefixed if name not in self.names]
+        self.link: Link = self._multinomial(sets[free][first_free]) if spec.link == "mlogit" else LINKS[spec.link]
+        self.unit = self._unit()
+        self._columns = self.basis.columns * self.unit
+
+        by_row = np.argsort(self.index, axis=None, kind="stable")
+        starts = np.searchsorted(self.index.ravel()[by_row], np.arange(self.n_rows + 1))
+        self._free_cells, self._free_starts = by_row[: starts[self.n_free]], starts[: self.n_free]
+        self.order = np.argsort(by_row[starts[:-1]])  # the rows by their first time
+
+    @property
+    def has_walls(self) -> bool:
+        """Whether the link lets an estimate leave the parameter's range."""
+        return self.n_free > 0 and (self.link.lowest < 0 or (self.parameter.is_chance and self.link.highest > 1))
+
+    def fixed_cells(self) -> Array:
+        return np.concatenate([np.full(self.n_free, np.nan), self._constants[:-1], [np.nan]])[self.index]
+
+    def labels(self) -> pd.DataFrame:
+        return row_labels(self.spec, self._classes, self._row_of_class).iloc[self.order].reset_index(drop=True)
+
+    def rows(self, coordinates: Array) -> Array:
+        """The value of each row, for a batch of coordinates."""
+        rows = np.empty((len(coordinates), self.n_rows + 1), dtype=coordinates.dtype)
+        rows[:, : self.n_free] = self.link.values(self._predictors(coordinates))
+        rows[:, self.n_free :] = self._constants
+        return rows
+
+    def pull_back(self, coordinates: Array, rows: Array, gradient: Array) -> Array:
+        """A gradient in the cells, as one in the coordinates."""
+        if not self.names:
+            return coordinates
+        by_cell = gradient.reshape(len(gradient), -1)[:, self._free_cells]
+        by_row = np.add.reduceat(by_cell, self._free_starts, axis=1)
+        return self.link.pull_back(self._predictors(coordinates), rows[:, : self.n_free], by_row) @ self._columns
+
+    def coordinates_near(self, target: Array | float) -> Array:
+        """The coordinates that come closest to a value for each cell."""
+        if not self.names:
+            return np.empty(0)
+        cells = np.broadcast_to(target, self.index.shape).ravel()[self._free_cells]
+        values = np.add.reduceat(cells, self._free_starts) / np.diff(self._free_starts, append=len(cells))
+        if not self.parameter.is_chance:
+            values = np.minimum(values, 0.95 * self.link.highest)
+        return self.basis.coordinates(self.link.predictors(values) - self._offset) / self.unit
+
+    def spread(self, coordinates: Array) -> float:
+        """The greatest change that these coordinates make to a predictor, in units."""
+        return float(np.abs(self.basis.columns @ coordinates).max(initial=0.0))
+
+    def _predictors(self, coordinates: Array) -> Array:
+        return coordinates @ self._columns.T + self._offset
+
+    def _evaluate(self, cells: Cells) -> tuple[Array, list[str], Array]:
+        if not len(cells):
+            return np.empty((0, 0)), [], np.empty(0)
+        return self.spec.formula.evaluate(lambda name: self.spec.complete_column(name, cells), len(cells))
+
+    def _multinomial(self, sets: Array) -> MultinomialLogit:
+        budgets = 1 - np.nansum(self.fixed_cells(), axis=0)
+        if np.any(budgets < -1e-12) or np.any((budgets <= 0) & (self.index < self.n_free).any(axis=0)):
+            name = self.parameter.name
+            raise ModelError(f"fixed[{name!r}]: the values of {name} must sum to less than 1. Lower them.")
+        repeats, budget = np.zeros(self.n_free), np.zeros(self.n_free)
+        for stratum, column in enumerate(self.index.T):
+            rows, counts = np.unique(column[column < self.n_free], return_counts=True)
+            repeats[rows], budget[rows] = counts, budgets[stratum]
+        return MultinomialLogit(sets, repeats, budget)
+
+    def _unit(self) -> float:
+        """The step in the predictor that moves a middling value by about 1 on its logit or log scale.
+
+        It is measured over a typical interval, so that fits do not depend on the unit of time.
+        """
+        parameter, span = self.parameter, float(self.spec.variables.data._intervals.mean())
+        if self.spec.link == "mlogit" or not self.n_free:
+            return 1.0
+        typical = 0.5 if parameter.is_chance or self.link.highest == 1 or parameter.per_time == "adds" else 1.0
+        ends = typical * np.exp([0.0, 0.005 if parameter.is_chance else 0.01])
+        if parameter.per_time == "compounds":
+            ends = ends ** (1 / span)
+        elif parameter.per_time == "adds":
+            ends = ends / max(span, self.link.highest == 1)
+        with np.errstate(all="ignore"):
+            unit = float(np.diff(self.link.predictors(ends))[0] / 0.01)
+        return unit if 0 < unit < np.inf else 1.0
+
+
+def _classes(spec: Specification, strata: Strata, live: Array, every_cell: bool) -> tuple[Cells, Array]:
+    """One cell for each class of cells that the options cannot tell apart, and the class of each cell."""
+    data, needs = spec.variables.data, spec.needs
+    keys = [data._column(name)[strata.example] for name in needs.columns] + [strata.entry] * needs.cohort
+    kind = np.arange(len(strata)) if every_cell else distinct_rows(keys, len(strata))[0]
+    position, stratum = np.nonzero(live)
+    codes, first = distinct_rows([position * (needs.time or every_cell) * len(strata) + kind[stratum]], len(stratum))
+    class_of_cell = np.zeros(live.shape, dtype=int)
+    class_of_cell[live] = codes
+    return Cells(position[first], strata.example[stratum[first]]), class_of_cell

@@ -1,0 +1,172 @@
+"""From formula text to a design matrix.
+
+Each variable or call is cut out of the text and computed by `Expression`. Formulaic sees only stand-in
+names, and supplies the algebra of terms and the contrasts.
+"""
+
+import math
+import re
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import formulaic
+import numpy as np
+import pandas as pd
+
+from ddml.arrays import Array
+from ddml.data.factors import Column, as_factor
+from ddml.errors import ModelError, label
+from ddml.expressions import NAME, STRING, Expression
+
+_TOKEN = re.compile(
+    rf"\s*(?:(?P<name>{NAME})(?P<call>\s*\()?|(?P<power>(?:\^|\*\*)\s*[1-4])(?![\w.])"
+    r"|(?P<plain>[01](?![\w.])|\*(?!\*)|[-+:/()])|(?P<stray>[\d.]+|\S))"
+)
+_BRACKET = re.compile(rf"{STRING}|`[^`]*`|[()]")
+_STAND_IN = re.compile(r"v(\d+)(?:\[(T\.)?(\d+)\])?")
+_WRAPPERS = {"factor": "factor", "as.factor": "factor", "C": "factor", "offset": "offset"}
+_FACTORS_BY_NAME = ("time", "age", "cohort")
+_MOST_ATOMS, _MOST_PRODUCTS, _MOST_COLUMNS = 200, 10, 5000
+
+
+@dataclass(frozen=True)
+class Atom:
+    """One variable or call of a formula. Its role is 'factor', 'offset' or 'plain'."""
+
+    text: str
+    role: str
+    expression: Expression
+
+    def evaluate(self, lookup: Callable[[str], Column], n_rows: int) -> Column:
+        if self.expression.is_name:
+            values = lookup(self.expression.names[0])
+        else:
+            values = self.expression.evaluate(lookup, n_rows)
+        if self.role == "factor" or self.text in _FACTORS_BY_NAME or values.dtype.kind not in "biuf":
+            return as_factor(values)
+        return values.astype(float)
+
+
+class Formula:
+    """The checked formula of one parameter."""
+
+    def __init__(self, text: str, parameter: str) -> None:
+        self.place = f"{parameter}={text!r}"
+        if not isinstance(text, str):
+            raise self._fault(
+                f"a formula is text, such as '~1' or '~time'. To set a value, use fixed={{{parameter!r}: ...}}."
+            )
+        left, _, right = text.rpartition("~")
+        if left.strip() not in ("", parameter):
+            raise self._fault("a formula has one '~', with nothing on its left, as in '~time'.")
+        if not right.strip():
+            raise self._fault("the formula is empty. Write '~1' for a constant.")
+        self.text = "~" + right.strip()
+        self.atoms: list[Atom] = []
+        self._terms = self._parse(self._with_stand_ins(right.rstrip()))
+        self.names = list(dict.fromkeys(name for atom in self.atoms for name in atom.expression.names))
+
+    def evaluate(self, lookup: Callable[[str], Column], n_rows: int) -> tuple[Array, list[str], Array]:
+        """The design matrix, the names of its columns, and the offset."""
+        if self._terms == [("1",)] and not self.atoms:
+            return np.ones((n_rows, 1)), ["Intercept"], np.zeros(n_rows)
+        columns = [self._checked(atom, atom.evaluate(lookup, n_rows)) for atom in self.atoms]
+        offset = np.zeros(n_rows)
+        for atom, column in zip(self.atoms, columns, strict=True):
+            if atom.role == "offset":
+                offset = offset + column
+        matrix, names = self._matrix(columns, n_rows) if self._terms else (np.empty((n_rows, 0)), [])
+        return matrix, names, offset
+
+    def _fault(self, message: str) -> ModelError:
+        return ModelError(f"{self.place}: {message}")
+
+    def _with_stand_ins(self, text: str) -> str:
+        pieces, position = [], 0
+        while token := _TOKEN.match(text, position):
+            position = self._closing_bracket(text, token.end()) if token["call"] else token.end()
+            if token["name"]:
+                pieces.append(self._stand_in(token["name"], text[token.start("name") : position]))
+            elif token["stray"] == "|":
+                raise self._fault("random effects such as (1|time) are not available. Use ~time or ~1.")
+            elif token["stray"]:
+                raise self._fault(
+                    f"cannot use {token['stray']!r} here. Join terms with +, -, *, : and /, and put "
+                    "arithmetic and comparisons inside I(), as in I(Time^2) or I(age > 0)."
+                )
+            else:
+                pieces.append(token["plain"] or token["power"])
+            if token["power"] and pieces[-2:-1] != [")"]:
+                raise self._fault("outside I(), a power crosses terms. For a square, write I(x^2).")
+        if len(self.atoms) > _MOST_ATOMS or pieces.count("*") > _MOST_PRODUCTS:
+            raise self._fault("it has too many terms to estimate. Simplify it.")
+        return " ".join(pieces)
+
+    def _closing_bracket(self, text: str, start: int) -> int:
+        depth = 1
+        for bracket in _BRACKET.finditer(text, start):
+            depth += {"(": 1, ")": -1}.get(bracket[0], 0)
+            if not depth:
+                return bracket.end()
+        raise self._fault("a bracket is never closed. Add ')'.")
+
+    def _stand_in(self, name: str, text: str) -> str:
+        shown = text.strip("`") if text == name else text
+        known = [atom.text for atom in self.atoms]
+        if shown in known:
+            return f"v{known.index(shown)}"
+        role = "plain" if text == name else _WRAPPERS.get(name, "plain")
+        inner = text if role == "plain" else text[text.index("(") + 1 : -1]
+        self.atoms.append(Atom(shown, role, Expression(inner, self.place, ModelError)))
+        return f"v{len(known)}"
+
+    def _parse(self, text: str) -> list[tuple[str, ...]]:
+        """The terms, each as its stand-ins, without the offsets."""
+        if text == "1":
+            return [("1",)]
+        try:
+            terms = [tuple(factor.expr for factor in term.factors) for term in formulaic.Formula(text)]
+        except (formulaic.errors.FormulaicError, RecursionError, TypeError):
+            raise self._fault("cannot read it. Check its brackets, and put one operator between terms.") from None
+        if any(len(term) > 1 and {"0", "1"} & set(term) for term in terms):
+            raise self._fault("0 and 1 only remove and add the intercept. Put arithmetic inside I().")
+        for index, atom in enumerate(self.atoms):
+            if atom.role == "offset":
+                if [term for term in terms if f"v{index}" in term] != [(f"v{index}",)]:
+                    raise self._fault(f"add {atom.text} with +, and put any sign or product inside it.")
+                terms.remove((f"v{index}",))
+        return terms
+
+    def _checked(self, atom: Atom, column: Column) -> Column:
+        if isinstance(column, pd.Categorical):
+            if atom.role == "offset":
+                raise self._fault(f"{atom.text} needs numbers, not a factor.")
+            if not column.isna().any():
+                return column
+        elif np.isfinite(column).all():
+            return column
+        raise self._fault(f"{atom.text} is not finite in every row. Look for a log of 0 or a division by 0.")
+
+    def _matrix(self, columns: list[Column], n_rows: int) -> tuple[Array, list[str]]:
+        frame, widths = {"rows": np.zeros(n_rows)}, {}
+        for index, column in enumerate(columns):
+            if isinstance(column, pd.Categorical):
+                widths[f"v{index}"] = len(column.categories)
+                column = pd.Categorical.from_codes(column.codes, np.arange(len(column.categories)))
+            frame[f"v{index}"] = column
+        for term in self._terms:
+            if math.prod(widths.get(factor, 1) for factor in term) > _MOST_COLUMNS:
+                raise self._fault(
+                    f"it has more than {_MOST_COLUMNS} coefficients. Check that no factor in it is an "
+                    "identifier, or a number stored as text."
+                )
+        text = " + ".join(["0", *(":".join(term) for term in self._terms)])
+        matrix = formulaic.model_matrix(text, pd.DataFrame(frame), context={}, output="numpy", na_action="ignore")
+
+        def restore(stand_in: re.Match[str]) -> str:
+            index, contrast, level = int(stand_in[1]), stand_in[2] or "", stand_in[3]
+            suffix = "" if level is None else f"[{contrast}{label(columns[index].categories[int(level)])}]"
+            return self.atoms[index].text + suffix
+
+        names = [_STAND_IN.sub(restore, name) for name in matrix.model_spec.column_names]
+        return np.asarray(matrix, dtype=float).reshape(n_rows, len(names)), names

@@ -1,0 +1,38 @@
+"""What a model declares about each of its parameters."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from ddml.arrays import Array
+from ddml.design.links import LINKS
+
+_OCCASIONS = {"start": slice(0, -1), "end": slice(1, None), "occasion": slice(None), "none": slice(0, 1)}
+
+
+@dataclass(frozen=True)
+class Parameter:
+    """`timing` says what `time` means for it: each interval's start or end, each occasion, or nothing.
+
+    `links` lists those allowed, the default first. A rate per unit of time either compounds over an
+    interval, as survival does, or adds up, as recruitment does.
+    """
+
+    name: str
+    timing: Literal["start", "end", "occasion", "none"]
+    is_chance: bool = True
+    per_time: Literal["compounds", "adds"] | None = None
+    links: tuple[str, ...] = tuple(LINKS)
+
+    def occasions(self, n_occasions: int) -> Array:
+        return np.arange(n_occasions)[_OCCASIONS[self.timing]]
+
+
+POSITIVE_LINKS = ("log", *(name for name in LINKS if name != "log"))
+
+PHI = Parameter("phi", "start", per_time="compounds")
+P = Parameter("p", "occasion")
+GAMMA = Parameter("gamma", "start", per_time="compounds")
+LAM = Parameter("lam", "start", is_chance=False, per_time="compounds", links=POSITIVE_LINKS)
+F = Parameter("f", "start", is_chance=False, per_time="adds", links=POSITIVE_LINKS)

@@ -1,0 +1,89 @@
+"""What a user asks of each parameter: its formula, its link and its fixed values."""
+
+from collections.abc import Iterable, Mapping
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ddml.arrays import Array
+from ddml.data.factors import Column
+from ddml.design.formula import Formula
+from ddml.design.variables import FIX, Cells, Variables
+from ddml.errors import ModelError, choices
+from ddml.expressions import Expression
+
+
+def by_parameter(option: Any, title: str, names: Iterable[str]) -> Mapping[str, Any]:
+    """An option that is a dict with parameters as its keys."""
+    if option is None:
+        return {}
+    known = list(names)
+    if not isinstance(option, Mapping):
+        raise ModelError(f"{title} must be a dict by parameter, such as {{{known[0]!r}: ...}}.")
+    for name in option:
+        if name not in known:
+            raise ModelError(f"{title}: this model has no parameter {name!r}. {choices(name, known)}")
+    return option
+
+
+class Specification:
+    """One parameter's checked options."""
+
+    def __init__(self, variables: Variables, formula: str, link: str | None, fixed: Any) -> None:
+        self.variables, self.parameter = variables, variables.parameter
+        name, links = self.parameter.name, self.parameter.links
+        self.formula = Formula(formula, name)
+        self.link = links[0] if link is None else link
+        if self.link not in links:
+            raise ModelError(f"links: {name} cannot take the link {link!r}. {choices(link, links)}")
+        variables.needs(self.formula.names, self.formula.place)
+        self._rules: list[tuple[str, Expression, float]] = []
+        if not isinstance(fixed, Mapping):
+            fixed = {} if fixed is None else {"True": fixed}
+        for query, value in fixed.items():
+            place = f"fixed[{name!r}]" + (f"[{query!r}]" if query != "True" else "")
+            if not isinstance(value, Real) or np.isnan(float(value)):
+                raise ModelError(f"{place} is {value!r}. Give a query and a number, as in {{'time == 3': 1.0}}.")
+            self._check_range(np.array(float(value)), place)
+            self._rules.append((place, Expression(query, place, ModelError), float(value)))
+            variables.needs(self._rules[-1][1].names, place)
+        queried = [name for _, query, _ in self._rules for name in query.names]
+        self.names = list(dict.fromkeys([*self.formula.names, *queried]))
+        self.needs = variables.needs([*self.names, *[FIX] * variables.has_fix_column], self.formula.place)
+
+    def complete_column(self, name: str, cells: Cells) -> Column:
+        """A variable of the formula, which may have no gap."""
+        column = self.variables.column(name, cells)
+        missing = np.flatnonzero(pd.isna(column))
+        if missing.size:
+            raise ModelError(
+                f"{self.formula.place}: {name} is missing {self.variables.describe(name, cells, missing[0])}. "
+                f"Fill it in, fix {self.parameter.name} there, or leave such animals out with data.subset."
+            )
+        return column
+
+    def fixed_values(self, cells: Cells) -> Array:
+        """The value of each cell, or NaN where it is to be estimated."""
+        values = np.full(len(cells), np.nan)
+        if self.variables.has_fix_column:
+            place = f"design[{self.parameter.name!r}][{FIX!r}]"
+            try:
+                values = np.array(self.variables.column(FIX, cells), dtype=float)
+            except (TypeError, ValueError):
+                raise ModelError(f"{place} must hold numbers, and NaN in the rows to estimate.") from None
+            self._check_range(values, place)
+        for place, query, value in self._rules:
+            chosen = query.select(lambda name: self.variables.column(name, cells), len(cells))
+            if not chosen.any():
+                raise ModelError(f"{place} selects no row. See the model's design_data for the values it can take.")
+            if np.any(np.abs(values[chosen] - value) > 0):
+                raise ModelError(f"{place} selects rows that are already fixed at another value. Narrow it.")
+            values[chosen] = value
+        return values
+
+    def _check_range(self, values: Array, place: str) -> None:
+        if np.any(np.isinf(values) | (values < 0) | (self.parameter.is_chance & (values > 1))):
+            allowed = "from 0 to 1" if self.parameter.is_chance else "that is finite and not negative"
+            raise ModelError(f"{place} is out of range. Give a value {allowed}, not one on the link scale.")

@@ -1,0 +1,186 @@
+"""Design data: the variables that a formula or a query may name, and their values."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ddml.arrays import Array
+from ddml.data.factors import Column, as_column
+from ddml.data.histories import Histories
+from ddml.data.tallies import first_and_last
+from ddml.data.times import tidy_times
+from ddml.design.parameter import Parameter
+from ddml.design.time_covariates import align_time_covariates
+from ddml.errors import ModelError, choices
+
+_OF_TIME, _OF_COHORT, _OF_AGE = ("time", "Time"), ("cohort", "Cohort"), ("age", "Age")
+KEY, FIX = "par_index", "fix"
+
+
+@dataclass(frozen=True)
+class Cells:
+    """Points at which a parameter has a value: a position in its times, and a row of the histories."""
+
+    position: Array
+    animal: Array
+
+    def __len__(self) -> int:
+        return len(self.position)
+
+    def take(self, rows: Array) -> "Cells":
+        return Cells(self.position[rows], self.animal[rows])
+
+
+@dataclass(frozen=True)
+class Needs:
+    """What the values of some variables depend on."""
+
+    time: bool
+    cohort: bool
+    columns: tuple[str, ...]
+
+
+class Variables:
+    """The design variables of one parameter.
+
+    `by_cohort` says that the model conditions on first release, which gives cohort and age a meaning.
+    """
+
+    def __init__(
+        self,
+        data: Histories,
+        parameter: Parameter,
+        by_cohort: bool,
+        time_covariates: Mapping[str, Column],
+        edited: pd.DataFrame | None = None,
+    ) -> None:
+        self.data, self.parameter, self._by_cohort = data, parameter, by_cohort
+        self.occasions = parameter.occasions(data.n_occasions)
+        timed = parameter.timing != "none"
+        self._time_covariates = time_covariates if timed else {}
+        self._built_in = (*(_OF_TIME if timed else ()), *(_OF_COHORT + _OF_AGE if by_cohort else ()))
+        self._edited = pd.DataFrame() if edited is None else self._checked_edits(edited)
+
+    @property
+    def has_fix_column(self) -> bool:
+        return FIX in self._edited
+
+    def frame(self) -> pd.DataFrame:
+        """The design data for a user to edit: a row for each group, cohort and time."""
+        cells, _ = self._layout()
+        names = [*self.data.groups, *self._built_in, *self._time_covariates]
+        self.needs(names, "design_data")
+        return pd.DataFrame({KEY: np.arange(len(cells))} | {name: self.column(name, cells) for name in names})
+
+    def needs(self, names: Sequence[str], place: str) -> Needs:
+        """What these variables depend on. Each must exist, and have only one meaning."""
+        for name in names:
+            self._check_name(name, place)
+        edited = any(name in self._edited for name in names)
+        own = [name for name in names if name in self.data._covariates and name not in self._edited]
+        timed = (*_OF_TIME, *_OF_AGE, *self._time_covariates)
+        return Needs(
+            time=edited or any(name in timed and name not in own for name in names),
+            cohort=self._by_cohort and (edited or any(name in _OF_COHORT + _OF_AGE for name in names)),
+            columns=tuple(dict.fromkeys([*(self.data.groups if edited else ()), *own])),
+        )
+
+    def column(self, name: str, cells: Cells) -> Column:
+        if name in self._edited:
+            return as_column(self._edited[name])[self._layout()[1][cells.position, cells.animal]]
+        occasion, times = self.occasions[cells.position], self.data._times
+        if name in self._time_covariates:
+            return self._time_covariates[name][occasion]
+        if name not in self._built_in:
+            return self.data._column(name)[cells.animal]
+        if name in _OF_TIME:
+            return times[occasion] if name == "time" else tidy_times(times[occasion] - times[self.occasions[0]])
+        cohort = times[first_and_last(self.data._caught[cells.animal])[0]]
+        if name in _OF_AGE:
+            return tidy_times(times[occasion] - cohort)
+        return cohort if name == "cohort" else tidy_times(cohort - times[0])
+
+    def describe(self, name: str, cells: Cells, row: int) -> str:
+        """Where a value of a variable comes from, for messages."""
+        if name in self._edited or name in self._time_covariates:
+            return f"at time {self.data._times[self.occasions[cells.position[row]]]}"
+        return f"for an animal with the history {self.data._frame['ch'].iloc[cells.animal[row]]}"
+
+    def _check_name(self, name: str, place: str) -> None:
+        sources = {
+            "a design variable": self._built_in,
+            "a time covariate": self._time_covariates,
+            "a column of the data": self.data._covariates,
+        }
+        found = [source for source, names in sources.items() if name in names]
+        # An edited column replaces a design variable, a time covariate or a group, but no other column.
+        if name in self._edited and name in self.data._covariates and name not in self.data.groups:
+            found = [*found, "a column of design"]
+        if len(found) > 1:
+            raise ModelError(f"{place}: {name!r} is both {found[0]} and {found[1]}. Rename the latter.")
+        if found or name in self._edited:
+            return
+        if name in _OF_COHORT + _OF_AGE:
+            raise ModelError(
+                f"{place}: {name} is unknown for animals that have not been caught, which this model also "
+                "describes. Use CJS for effects of age or cohort."
+            )
+        known = dict.fromkeys(other for names in (*sources.values(), self._edited) for other in names)
+        raise ModelError(f"{place}: {self.parameter.name} has no variable {name!r}. {choices(name, known)}")
+
+    def _layout(self) -> tuple[Cells, Array]:
+        """The rows of the design data, and the row for each (position, animal)."""
+        strata = stratify(self.data, self.data.groups, self._by_cohort)
+        live = strata.live(len(self.occasions)).T
+        stratum, position = np.nonzero(live)
+        rows = (np.cumsum(live) - 1).reshape(live.shape)
+        return Cells(position, strata.example[stratum]), rows[strata.code].T
+
+    def _checked_edits(self, edited: Any) -> pd.DataFrame:
+        place = f"design[{self.parameter.name!r}]"
+        if not isinstance(edited, pd.DataFrame) or KEY not in edited or edited.columns.has_duplicates:
+            raise ModelError(f"{place} must be a frame from design_data, with its column {KEY!r} and no two alike.")
+        n_rows = len(self._layout()[0])
+        if len(edited) != n_rows or set(edited[KEY]) != set(range(n_rows)):
+            raise ModelError(
+                f"{place} must hold each {KEY} from 0 to {n_rows - 1} once, but has {len(edited)} rows. Make "
+                f"it with design_data from these same data; to set a row's value, use a column {FIX!r}."
+            )
+        return edited.sort_values(KEY).rename(columns=str)
+
+
+@dataclass(frozen=True)
+class Strata:
+    """Classes of animals that share all their parameters."""
+
+    code: Array  # the stratum of each row of the histories
+    example: Array  # one such row for each stratum
+    entry: Array  # the first position in time at which each stratum has parameters
+
+    def __len__(self) -> int:
+        return len(self.example)
+
+    def live(self, n_positions: int) -> Array:
+        return np.arange(n_positions)[:, None] >= self.entry
+
+
+def stratify(data: Histories, columns: Sequence[str], by_cohort: bool) -> Strata:
+    code, example = data._partition(columns)
+    if not by_cohort:
+        return Strata(code, example, np.zeros(len(example), dtype=int))
+    first = first_and_last(data._caught)[0]
+    _, example, code = np.unique(code * data.n_occasions + first, return_index=True, return_inverse=True)
+    return Strata(code, example, first[example])
+
+
+def model_variables(
+    data: Histories, parameters: Sequence[Parameter], by_cohort: bool, time_covariates: Any, design: Mapping[str, Any]
+) -> dict[str, Variables]:
+    aligned = align_time_covariates(time_covariates, data._times)
+    return {
+        parameter.name: Variables(data, parameter, by_cohort, aligned, design.get(parameter.name))
+        for parameter in parameters
+    }

@@ -1,0 +1,100 @@
+"""Newton's method with a trust region, for likelihoods with ridges, boundaries and walls."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from ddml.arrays import Array
+from ddml.inference.complex_step import jacobian
+
+_RADIUS = 3.0
+_MOST_HALVINGS = 40
+# A predicted gain below this counts as convergence if rounding hides every real one.
+_NOISE = 1e-5
+
+
+@dataclass(frozen=True)
+class Objective:
+    """`function` maps a batch of points and a barrier weight to values and gradients."""
+
+    function: Callable[[Array, float], tuple[Array, Array]]
+    cost: int
+    barrier: float = 0.0
+
+    def __call__(self, point: Array) -> tuple[float, Array]:
+        """The value and gradient. Outside the function's domain, the value is minus infinity."""
+        with np.errstate(all="ignore"):
+            values, gradients = self.function(point[None], self.barrier)
+        valid = np.isfinite(values[0]) and np.isfinite(gradients).all()
+        return float(values[0]) if valid else -np.inf, gradients[0]
+
+    def hessian(self, point: Array) -> Array:
+        matrix = jacobian(lambda points: self.function(points, self.barrier)[1], point, self.cost)
+        return (matrix + matrix.T) / 2
+
+
+class Climb(NamedTuple):
+    point: Array
+    value: float
+    converged: bool
+    iterations: int
+
+
+def climb(objective: Objective, point: Array, tolerance: float, maxiter: int, *, stop_at_wall: bool = False) -> Climb:
+    """Go uphill until the gain that the gradient and the Hessian predict is below `tolerance`.
+
+    The trust region is a box along the Hessian's eigenvectors, so a flat direction does not shorten the
+    step in the others.
+    """
+    value, gradient = objective(point)
+    radius = _RADIUS
+    for iteration in range(maxiter):
+        information = -objective.hessian(point)
+        if not (np.isfinite(value) and np.isfinite(information).all()):
+            return Climb(point, value, False, iteration)
+        curvatures, axes = np.linalg.eigh(information)
+        slopes = gradient @ axes
+        floor = max(1e-10, 1e-15 * np.abs(curvatures).max(initial=0.0))
+        newton = np.clip(slopes / np.maximum(np.abs(curvatures), floor), -_RADIUS, _RADIUS)
+        gain = slopes @ newton
+        if gain < max(tolerance, 1e-13 * abs(value)):
+            if (exit_ := _leave_saddle(objective, point, value, curvatures, axes, tolerance)) is not None:
+                point = exit_
+                value, gradient = objective(point)
+                continue
+            # The last step is free, and squares the remaining error.
+            last = point + axes @ np.where(curvatures > 1e-2, newton, 0.0)
+            last_value = objective(last)[0]
+            if last_value >= value - 1e-13 * abs(value):
+                point, value = last, last_value
+            return Climb(point, value, True, iteration + 1)
+        for halving in range(_MOST_HALVINGS):
+            # Flat directions are cut first: they are the usual cause of a failed step.
+            reach = radius * 0.5**halving
+            step = np.clip(newton, -reach, reach) * 0.5 ** max(halving - 1, 0)
+            trial = point + axes @ step
+            trial_value, trial_gradient = objective(trial)
+            if trial_value > value + 0.05 * (slopes @ step):
+                break
+            if stop_at_wall and trial_value == -np.inf:
+                return Climb(point, value, False, iteration + 1)
+        else:
+            return Climb(point, value, gain < _NOISE, iteration + 1)
+        radius = max(reach, 0.1) if halving else min(2 * radius, _RADIUS)
+        point, value, gradient = trial, trial_value, trial_gradient
+    return Climb(point, value, False, maxiter)
+
+
+def _leave_saddle(
+    objective: Objective, point: Array, value: float, curvatures: Array, axes: Array, tolerance: float
+) -> Array | None:
+    """A clearly better point along a direction that curves upward, if there is one."""
+    if curvatures.min(initial=0.0) > -1e-5:
+        return None
+    for length in (2.0, -2.0, 0.5, -0.5, 0.05, -0.05):
+        trial = point + length * axes[:, 0]
+        if objective(trial)[0] > value + max(tolerance, 1e-7):
+            return trial
+    return None

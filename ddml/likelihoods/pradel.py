@@ -1,0 +1,54 @@
+"""Pradel's (1996) likelihood, with losses on capture as in Nichols and Hines (2002)."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ddml.arrays import Array
+from ddml.data.tallies import Tally
+from ddml.likelihoods.first_capture import add_unmarked_gradient, capture_likelihood, unmarked_present
+from ddml.likelihoods.terms import Evaluation, log_term
+
+
+class Trajectory(NamedTuple):
+    """Expected numbers, relative to the population at the first occasion."""
+
+    size: Array
+    unmarked: Array
+    entries: Array
+    spared: Array  # the share of the population that is not lost on capture
+
+
+def trajectory(phi: Array, p: Array, lam: Array, eta: Array) -> Trajectory:
+    spared = 1 - p[:, :-1] * (1 - eta)
+    size = np.concatenate([np.ones_like(p[:, :1]), np.cumprod(spared * lam, axis=1)], axis=1)
+    entries = size[:, :-1] * spared * (lam - phi)
+    return Trajectory(size, unmarked_present(1.0, entries, phi, p), entries, spared)
+
+
+def pradel_likelihood(
+    tally: Tally, phi: Array, p: Array, lam: Array, eta: Array, barrier: float = 0.0
+) -> Evaluation:
+    size, unmarked, entries, spared = trajectory(phi, p, lam, eta)
+    captures, gradient = capture_likelihood(tally, phi, p, barrier)
+    releases, d_eta = log_term(tally.released[:-1], eta, barrier)
+    losses, d_loss = log_term(tally.lost[:-1], 1 - eta, barrier)
+
+    # U enters as size times a share, because a barrier on U itself would have no upper bound.
+    share = unmarked / size
+    shares, d_share = log_term(tally.first, share, barrier)
+    sizes, d_size = log_term(tally.first, size, 0.0)
+    seen, d_seen = log_term(tally.first.sum(axis=0), (unmarked * p).sum(axis=1, keepdims=True), 0.0)
+    gradient["p"] -= d_seen * unmarked
+    _, d_entries = add_unmarked_gradient(gradient, d_share / size - d_seen * p, unmarked, phi, p)
+
+    d_log_size = d_size * size - d_share * share
+    d_log_size[:, :-1] += d_entries * entries
+    d_log_growth = np.cumsum(d_log_size[:, :0:-1], axis=1)[:, ::-1]
+    d_recruitment = d_entries * size[:, :-1] * spared
+    d_spared = (d_entries * entries + d_log_growth) / spared
+    gradient["lam"] = d_recruitment + d_log_growth / lam
+    gradient["phi"] -= d_recruitment
+    gradient["p"][:, :-1] -= d_spared * (1 - eta)
+    gradient["eta"] = d_eta - d_loss + d_spared * p[:, :-1]
+    return captures + releases + losses + shares + sizes - seen, gradient

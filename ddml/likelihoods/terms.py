@@ -1,0 +1,40 @@
+"""The pieces that every kernel is made of."""
+
+from typing import TypeAlias
+
+import numpy as np
+
+from ddml.arrays import Array
+
+# The log-likelihood of each batch member, and its gradient by parameter name.
+Evaluation: TypeAlias = tuple[Array, dict[str, Array]]
+
+_ROUNDING = 1e-12
+
+
+def log_term(count: Array, chance: Array, barrier: float) -> tuple[Array, Array]:
+    """The sum of count * log(chance), and its gradient.
+
+    A negative chance gives minus infinity even where nothing was counted. `barrier` stands in for each
+    count of 0, which lets an optimiser feel that wall before it hits it.
+    """
+    weight = np.where(count > 0, count, barrier * (chance.real > 0)) if barrier else count
+    counted = np.where(weight > 0, chance, 1.0)
+    llf = (weight * np.log(counted.real)).sum(axis=(1, 2))
+    llf[chance.real.min(axis=(1, 2)) < (0.0 if barrier else -_ROUNDING)] = -np.inf
+    return llf, weight / counted
+
+
+def run_forward(first: Array | float, factor: Array, addend: Array) -> Array:
+    """The series x[0] = first, x[t + 1] = factor[t] x[t] + addend[t]."""
+    batch, steps, strata = factor.shape
+    series = np.empty((batch, steps + 1, strata), dtype=np.result_type(first, factor, addend))
+    series[:, 0] = first
+    for t in range(steps):
+        series[:, t + 1] = factor[:, t] * series[:, t] + addend[:, t]
+    return series
+
+
+def run_backward(last: Array | float, factor: Array, addend: Array) -> Array:
+    """The series x[-1] = last, x[t] = factor[t] x[t + 1] + addend[t]."""
+    return run_forward(last, factor[:, ::-1], addend[:, ::-1])[:, ::-1]
