@@ -15,7 +15,7 @@ import pandas as pd
 
 from ddml.arrays import Array
 from ddml.data.factors import Column, as_factor
-from ddml.errors import ModelError, label
+from ddml.errors import DesignWarning, ModelError, label, warn
 from ddml.expressions import NAME, STRING, Expression
 
 _TOKEN = re.compile(
@@ -141,6 +141,9 @@ class Formula:
         if isinstance(column, pd.Categorical):
             if atom.role == "offset":
                 raise self._fault(f"{atom.text} needs numbers, not a factor.")
+            if len(column.categories) == 1 and atom.text not in _FACTORS_BY_NAME:
+                level = label(column.categories[0])
+                warn(f"{self.place}: {atom.text} has no effect, since its only level is {level}.", DesignWarning)
             if not column.isna().any():
                 return column
         elif np.isfinite(column).all():

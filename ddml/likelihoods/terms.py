@@ -38,3 +38,12 @@ def run_forward(first: Array | float, factor: Array, addend: Array) -> Array:
 def run_backward(last: Array | float, factor: Array, addend: Array) -> Array:
     """The series x[-1] = last, x[t] = factor[t] x[t + 1] + addend[t]."""
     return run_forward(last, factor[:, ::-1], addend[:, ::-1])[:, ::-1]
+
+
+def over_intervals(rate: Array, intervals: Array) -> tuple[Array, Array | float]:
+    """A rate per unit of time, compounded over each interval, and its derivative."""
+    if np.all(intervals == 1):
+        return rate, 1.0
+    # An even power would hide a negative rate.
+    whole = np.where(rate.real < 0, np.nan, rate) ** intervals[:, None]
+    return whole, intervals[:, None] * whole / np.where(rate == 0, 1.0, rate)

@@ -1,0 +1,86 @@
+"""From a model to its maximum and the number of its identifiable parameters."""
+
+from __future__ import annotations
+
+from numbers import Integral
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ddml.arrays import Array
+from ddml.errors import ModelError, label
+from ddml.inference.complex_step import jacobian
+from ddml.inference.curvature import Curvature, null_space
+from ddml.inference.maximum import maximize
+from ddml.inference.solution import Solution
+
+if TYPE_CHECKING:
+    from ddml.models.base import FormulaModel
+
+_MOST_CAUTION = 6
+
+
+def solve(model: FormulaModel, start: Array | None, maxiter: int) -> Solution:
+    if not isinstance(maxiter, Integral) or maxiter < 1:
+        raise ModelError(f"maxiter is {maxiter!r}. Give a whole number of at least 1.")
+    design, objective = model._design, model._objective()
+    if start is None:
+        start = _own_start(model)
+    elif objective(start)[0] == -np.inf:
+        raise ModelError("start_params give some history a probability of 0 or less. Leave them out.")
+    maximum = maximize(objective, start, maxiter=maxiter, has_walls=model._has_walls)
+
+    with np.errstate(all="ignore"):
+        generic = design.coordinates_near(model._start_values(0)) + design.jitter(np.random.default_rng(0), 0.3)
+
+    def unidentified(released: Array) -> Array:
+        def observables(points: Array) -> Array:
+            return model._observables(design.reals(points), released)
+
+        return null_space(jacobian(observables, generic, design.n_cells))
+
+    # An occasion without releases costs a parameter, but confounds only what the Hessian then shows flat:
+    # a capture probability of 0 there is a boundary.
+    possible, released = model._strata.live(model.histories.n_occasions), model._tally.released > 0
+    null = unidentified(possible)
+    n_lost = (null if np.array_equal(possible[:-1], released[:-1]) else unidentified(released)).shape[1]
+    curvature = Curvature.of(maximum.hessian, null.shape[1])
+    return Solution(maximum, curvature, generic, null, len(design.names) - n_lost, design.n_cells)
+
+
+def _own_start(model: FormulaModel) -> Array:
+    objective = model._objective()
+    for caution in range(_MOST_CAUTION):
+        with np.errstate(all="ignore"):
+            start = model._design.coordinates_near(model._start_values(caution))
+        if objective(start)[0] > -np.inf:
+            return start
+    raise ModelError(
+        _contradiction(model)
+        or "No starting values give every history a positive probability. Check that the fixed values, "
+        "offsets and links allow these data, and that a typical interval is not far from 1."
+    )
+
+
+def _contradiction(model: FormulaModel) -> str | None:
+    """The commonest fixed values that the data rule out."""
+    tally = model._tally
+    checks = [
+        ("p", 0, tally.recaptured if model._CONDITIONS_ON_RELEASE else tally.caught, "were caught"),
+        ("p", 1, tally.missed, "were missed, and caught later"),
+        ("phi", 0, tally.survived, "survived"),
+        ("eta", 0, tally.released, "were released"),
+        ("eta", 1, tally.lost, "were lost"),
+    ]
+    for name, value, counts, fate in checks:
+        if block := model._design.blocks.get(name):
+            occasions = block.spec.variables.occasions
+            against = np.where(block.fixed_cells() == value, counts[occasions], 0).sum(axis=1)
+            if against.any():
+                position = np.flatnonzero(against)[0]
+                time = label(model.histories._times[occasions[position]])
+                return (
+                    f"{name} is fixed at {value} at time {time}, but {against[position]} animal(s) {fate} "
+                    "then. Change the fixed value, or correct the data."
+                )
+    return None

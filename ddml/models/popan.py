@@ -1,0 +1,186 @@
+"""The POPAN form of the Jolly-Seber model."""
+
+import numpy as np
+from scipy.special import gammaln
+
+from ddml.arrays import Array
+from ddml.data.histories import Histories
+from ddml.design.block import Block
+from ddml.design.design import Reals
+from ddml.design.links import LINKS
+from ddml.design.parameter import PHI, P, Parameter
+from ddml.design.specification import Specification
+from ddml.errors import ModelError
+from ddml.inference.solution import Quantity
+from ddml.inference.status import Range
+from ddml.likelihoods.popan import popan_likelihood, unmarked_shares
+from ddml.likelihoods.recapture import recapture_means
+from ddml.likelihoods.saturated import saturated_likelihood
+from ddml.likelihoods.terms import Evaluation, over_intervals, run_forward
+from ddml.models import quantities, simulation
+from ddml.models.base import DesignData, Fixed, FormulaModel, Links, TimeCovariates
+from ddml.models.starts import rough_rates
+
+
+class POPAN(FormulaModel):
+    """Survival, capture, entry and the number of animals ever present (Schwarz and Arnason 1996).
+
+    Derived are that number ``N_super``, abundance ``N`` at each occasion, net and gross entries ``B`` and
+    ``B_gross``, and ``lam``, ``gamma`` and ``f`` as in `Pradel`. ``llf`` has MARK's constants, and
+    ``nobs`` counts all captures. Each group of the data is a population of its own.
+
+    Parameters
+    ----------
+    data : Histories
+    phi, p : str
+        The formulas for apparent survival per unit of time, and for the chance of capture.
+    pent : str
+        The formula for the share that enters in each interval. Its ``time`` is the interval's end; the
+        remainder is present at the first occasion. Its default link is ``"mlogit"``.
+    N : str
+        The formula for the log of ``f0``, the number never caught. So ``"~1"`` gives every group the same
+        ``f0``, as in MARK. A fixed value for ``N`` is the whole superpopulation.
+    time_covariates, fixed, links, design : optional
+        As in `CJS`.
+
+    Examples
+    --------
+    >>> import ddml
+    >>> fit = ddml.POPAN(ddml.load_sample(), pent="~time", N="~sex").fit()
+    >>> fit.estimates("N_super")["sex"].tolist()
+    ['Female', 'Male']
+    """
+
+    _PARAMETERS = (
+        PHI,
+        P,
+        Parameter("pent", "end", links=("mlogit", *LINKS)),
+        Parameter("N", "none", is_chance=False, links=("log",)),
+    )
+    _DERIVED = ("f0", "N_super", "B", "B_gross", "lam", "gamma", "f")
+
+    def __init__(
+        self,
+        data: Histories,
+        *,
+        phi: str = "~1",
+        p: str = "~1",
+        pent: str = "~1",
+        N: str = "~1",
+        time_covariates: TimeCovariates = None,
+        fixed: Fixed = None,
+        links: Links = None,
+        design: DesignData = None,
+    ) -> None:
+        super().__init__(data, {"phi": phi, "p": p, "pent": pent, "N": N}, time_covariates, fixed, links, design)
+
+    @property
+    def _caught(self) -> Array:
+        return self._tally.first.sum(axis=0)
+
+    def _block(self, spec: Specification) -> Block:
+        data = self.histories
+        n_groups = len(data._partition(data.groups)[1])
+        for name in spec.needs.columns:
+            if len(data._partition([*data.groups, name])[1]) > n_groups:
+                raise ModelError(
+                    f"{spec.formula.place}: {name} differs within a group, and is unknown for the animals never "
+                    f"caught. Make it a group when you read the data, with groups={[*data.groups, name]}, or use CJS."
+                )
+        return Block(spec, self._strata, self._fixed_f0 if spec.parameter.name == "N" else None)
+
+    def _fixed_f0(self, fixed: Array) -> Array:
+        if (short := fixed[0] < self._caught).any():
+            raise ModelError(
+                f"fixed['N'] is {fixed[0, short][0]:g} in a group of which {self._caught[short][0]} animals were "
+                "caught. Give the whole superpopulation, the caught animals included."
+            )
+        return fixed - self._caught
+
+    @property
+    def _has_walls(self) -> bool:
+        return self._design.blocks["pent"].spec.link != "mlogit" or super()._has_walls
+
+    def _survival(self, reals: Reals) -> Array:
+        return over_intervals(reals["phi"], self.histories._intervals)[0]
+
+    def _kernel(self, reals: Reals, barrier: float) -> Evaluation:
+        phi, slope = over_intervals(reals["phi"], self.histories._intervals)
+        llf, gradient = popan_likelihood(self._tally, phi, reals["p"], reals["pent"], reals["N"], barrier)
+        gradient["phi"] *= slope
+        gradient["N"] = gradient.pop("f0")
+        return llf, gradient
+
+    def _first_captures(self, reals: Reals) -> Array:
+        return unmarked_shares(self._survival(reals), reals["p"], reals["pent"]) * reals["p"]
+
+    def _observables(self, reals: Reals, released: Array) -> Array:
+        recaptures = recapture_means(released, self._survival(reals), reals["p"][:, 1:])
+        return np.concatenate([recaptures, self._first_captures(reals) * (self._caught + reals["N"])], axis=1)
+
+    def _start_values(self, caution: int) -> dict[str, Array | float]:
+        rough, n_intervals = rough_rates(self._tally, caution), self.histories.n_occasions - 1
+        entries = max(rough.lam, 1.0) - rough.phi
+        return {
+            "phi": rough.phi ** (1 / self.histories._intervals.mean()),
+            "p": rough.p,
+            "pent": entries / (1 + entries * n_intervals) * 0.5**caution,
+            "N": self._caught * (1 - rough.p) * (1 - rough.phi + 1 / n_intervals) / rough.p,
+        }
+
+    def _saturated_llf(self) -> float:
+        data = self.histories
+        constant = gammaln(self._caught + 1).sum() - gammaln(self._tally.first + 1).sum()
+        return saturated_likelihood(data._caught, data._freq, self._strata.code, with_losses=False) + constant
+
+    def _fingerprint(self) -> str:
+        # The constants of the likelihood depend on how the animals are grouped.
+        return super()._fingerprint() + str(sorted(self._tally.first.T.tolist()))
+
+    def _notes(self) -> list[str]:
+        if self._design.blocks["N"].n_rows == len(self._strata):
+            return []
+        return ["Groups share f0, the number never caught. To give each its own, name the groups in N."]
+
+    def _quantity(self, name: str, point: Array) -> Quantity:
+        if name == "f0":
+            return super()._quantity("N", point)
+        if name == "N_super":
+            return Quantity(
+                quantities.series_labels(self.histories, self.histories.groups, None),
+                lambda points: self._caught + self._design.reals(points)["N"],
+                Range(lower=self._caught),
+                LINKS["log"],
+                floor=self._caught,
+            )
+        if name in ("N", "B", "B_gross"):
+            return quantities.derived_count(self, lambda reals: self._derive(name, reals), present=name == "N")
+        if name in self._DERIVED:
+            return quantities.derived_rate(self, name, lambda reals: self._derive(name, reals))
+        return super()._quantity(name, point)
+
+    def _derive(self, name: str, reals: Reals) -> Array:
+        phi, lost = self._survival(reals), self._tally.lost[:-1]
+        ever_present = self._caught + reals["N"]
+        entries = ever_present * reals["pent"]
+        if name == "B":
+            return entries
+        if name == "B_gross":
+            deaths = 1 - phi
+            series = 1 + deaths / 2 + deaths**2 / 3
+            return entries * np.where(np.abs(deaths.real) < 1e-4, series, -np.log(phi) / deaths)
+        size = run_forward(ever_present[:, 0] - entries.sum(axis=1), phi, entries - lost * phi)
+        if name == "N":
+            return size
+        lam = (size[:, 1:] / (size[:, :-1] - lost)) ** (1 / self.histories._intervals[:, None])
+        return {"lam": lam, "gamma": reals["phi"] / lam, "f": lam - reals["phi"]}[name]
+
+    def _draw(self, reals: Reals, rng: np.random.Generator) -> Histories:
+        """The superpopulation is rounded. Captures are lost as often as at that occasion in the data."""
+        chances = self._first_captures(reals)[0]
+        ever_present = np.rint(self._caught + reals["N"][0, 0]).astype(np.int64)
+        stratum = np.repeat(np.arange(len(self._strata)), rng.binomial(ever_present, chances.sum(axis=0).clip(0, 1)))
+        first = simulation.draw_categories(chances, stratum, rng)
+        loss = simulation.loss_shares(self._tally.lost, self._tally.caught)
+        caught, lost = simulation.draw_histories(first, stratum, self._survival(reals), reals["p"], loss, rng)
+        return simulation.as_histories(self.histories, self._strata.example[stratum], caught, lost, self._columns)

@@ -1,0 +1,203 @@
+"""Pradel's model of survival and population growth."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ddml.arrays import Array
+from ddml.data.histories import Histories
+from ddml.design.block import Block
+from ddml.design.design import Reals
+from ddml.design.parameter import GAMMA, LAM, PHI, F, P, Parameter
+from ddml.design.specification import Specification
+from ddml.errors import ModelError
+from ddml.inference.solution import Quantity
+from ddml.likelihoods.pradel import Trajectory, pradel_likelihood, trajectory
+from ddml.likelihoods.recapture import recapture_means
+from ddml.likelihoods.saturated import saturated_likelihood
+from ddml.likelihoods.terms import Evaluation, over_intervals
+from ddml.models import quantities, simulation
+from ddml.models.base import DesignData, Fixed, FormulaModel, Links, TimeCovariates
+from ddml.models.starts import rough_rates
+
+
+class Pradel(FormulaModel):
+    """Survival, capture and population growth, given that an animal is caught at all (Pradel 1996).
+
+    Give a formula for at most one of `lam`, `gamma` and `f`; the other two are derived from
+    ``lam = phi + f = phi / gamma``. Also derived are ``lam_realized``, abundance ``N``, net entries ``B``
+    and ``index``, which is abundance over that at the second occasion. ``nobs`` counts all captures.
+
+    Losses on capture are treated as by Nichols and Hines (2002): `lam` is growth without the removals,
+    and ``lam_realized`` growth with them.
+
+    Parameters
+    ----------
+    data : Histories
+    phi, p : str
+        The formulas for apparent survival per unit of time, and for the chance of capture.
+    lam : str, optional
+        The formula for growth per unit of time, and the default form, with ``"~1"``. It allows growth
+        below survival, and then warns of negative recruitment.
+    gamma : str, optional
+        The formula for seniority: the chance that an animal was already present one unit of time before.
+    f : str, optional
+        The formula for recruits per animal and unit of time.
+    eta : str
+        The formula for the chance of release after capture. It is fixed at 1 where none were lost.
+    time_covariates, fixed, links, design : optional
+        As in `CJS`. The default link of `lam` and `f` is ``"log"``.
+
+    Examples
+    --------
+    >>> import ddml
+    >>> fit = ddml.Pradel(ddml.load_sample(), phi="~sex", lam="~time").fit()
+    >>> list(fit.estimates("N"))
+    ['sex', 'time', 'estimate', 'se', 'lower', 'upper', 'status']
+    """
+
+    _PARAMETERS = (PHI, P, LAM, GAMMA, F, Parameter("eta", "start"))
+    _DERIVED = ("lam", "gamma", "f", "lam_realized", "N", "B", "index")
+
+    def __init__(
+        self,
+        data: Histories,
+        *,
+        phi: str = "~1",
+        p: str = "~1",
+        lam: str | None = None,
+        gamma: str | None = None,
+        f: str | None = None,
+        eta: str = "~time",
+        time_covariates: TimeCovariates = None,
+        fixed: Fixed = None,
+        links: Links = None,
+        design: DesignData = None,
+    ) -> None:
+        forms = {name: text for name, text in (("lam", lam), ("gamma", gamma), ("f", f)) if text is not None}
+        if len(forms) > 1:
+            raise ModelError(f"Pradel was given {' and '.join(forms)}. Give one: the others follow from it.")
+        self._form = next(iter(forms), "lam")
+        formulas = {"phi": phi, "p": p, self._form: forms.get(self._form, "~1"), "eta": eta}
+        super().__init__(data, formulas, time_covariates, fixed, links, design)
+
+    def _block(self, spec: Specification) -> Block:
+        if spec.parameter.name != "eta":
+            return super()._block(spec)
+        lost = self._tally.lost[:-1]
+        certain = np.ones(lost.shape, dtype=bool)
+        if lost.any():
+            # Only a row that is free of the others can be set aside without changing them.
+            block = super()._block(spec)
+            alone = np.append(block.basis.leverage() > 1 - 1e-9, np.zeros(block.n_rows - block.n_free, dtype=bool))
+            certain = (alone & (np.bincount(block.index.ravel(), lost.ravel()) == 0))[block.index]
+        return Block(spec, self._strata, lambda fixed: np.where(np.isnan(fixed) & certain, 1.0, fixed))
+
+    @property
+    def _has_walls(self) -> bool:
+        return self._form == "lam" or super()._has_walls
+
+    @property
+    def _title(self) -> str:
+        return super()._title if self._design.blocks["eta"].n_free else super()._title.rpartition(" eta(")[0]
+
+    def _growth(self, reals: Reals) -> Array:
+        if self._form == "gamma":
+            return reals["phi"] / reals["gamma"]
+        return reals["phi"] + reals["f"] if self._form == "f" else reals["lam"]
+
+    def _kernel(self, reals: Reals, barrier: float) -> Evaluation:
+        growth = self._growth(reals)
+        phi, phi_slope = over_intervals(reals["phi"], self.histories._intervals)
+        lam, lam_slope = over_intervals(growth, self.histories._intervals)
+        llf, gradient = pradel_likelihood(self._tally, phi, reals["p"], lam, reals["eta"], barrier)
+        gradient["phi"] *= phi_slope
+        gradient["lam"] *= lam_slope
+        if self._form == "gamma":
+            gradient["phi"] += gradient["lam"] / reals["gamma"]
+            gradient["gamma"] = -gradient["lam"] * growth / reals["gamma"]
+        elif self._form == "f":
+            gradient["phi"] += gradient["lam"]
+            gradient["f"] = gradient["lam"]
+        return llf, gradient
+
+    def _survival(self, reals: Reals) -> Array:
+        return over_intervals(reals["phi"], self.histories._intervals)[0]
+
+    def _trajectory(self, reals: Reals) -> Trajectory:
+        lam = over_intervals(self._growth(reals), self.histories._intervals)[0]
+        return trajectory(self._survival(reals), reals["p"], lam, reals["eta"])
+
+    def _observables(self, reals: Reals, released: Array) -> Array:
+        firsts = self._trajectory(reals).unmarked * reals["p"]
+        recaptures = recapture_means(released, self._survival(reals), reals["p"][:, 1:])
+        releases = reals["eta"] * (released | (self._tally.caught > 0))[:-1]
+        return np.concatenate([recaptures, firsts / firsts.sum(axis=1, keepdims=True), releases], axis=1)
+
+    def _start_values(self, caution: int) -> dict[str, Array | float]:
+        rough, power = rough_rates(self._tally, caution), 1 / self.histories._intervals.mean()
+        phi, lam = rough.phi**power, rough.lam**power
+        eta = (self._tally.released[:-1].sum() + 1) / (self._tally.caught[:-1].sum() + 2)
+        return {"phi": phi, "p": rough.p, "lam": lam, "gamma": phi / lam, "f": lam - phi, "eta": eta}
+
+    def _saturated_llf(self) -> float:
+        data = self.histories
+        return saturated_likelihood(data._caught, data._freq, self._strata.code, with_losses=True)
+
+    def _watched(self, point: Array) -> list[str]:
+        reals = self._design.reals(point[None])
+        shrinks = np.any(self._growth(reals) < reals["phi"])
+        return list(dict.fromkeys([*super()._watched(point), *["f"] * bool(shrinks)]))
+
+    def _quantity(self, name: str, point: Array) -> Quantity:
+        if name in ("N", "B"):
+            return self._count(name, point)
+        if name in self._design.blocks:
+            quantity = super()._quantity(name, point)
+        else:
+            quantity = quantities.derived_rate(self, name, lambda reals: self._rate(name, reals))
+        if name != "lam" or not self._has_walls:
+            return quantity
+        # Growth can fall no further once it leaves no unmarked animal for the next occasion.
+        path = self._trajectory(self._design.reals(point[None]))
+        held = ((path.unmarked < 1e-5 * path.size) & (self._tally.first == 0))[0, 1:]
+        if block := self._design.blocks.get("lam"):
+            return replace(quantity, pinned=np.isin(block.order, block.index[held]))
+        return replace(quantity, pinned=held.ravel())
+
+    def _rate(self, name: str, reals: Reals) -> Array:
+        lam = self._growth(reals)
+        if name == "lam_realized":
+            return lam * self._trajectory(reals).spared ** (1 / self.histories._intervals[:, None])
+        if name == "index":
+            size = self._trajectory(reals).size
+            return size / size[:, 1:2]
+        return {"lam": lam, "gamma": reals["phi"] / lam, "f": lam - reals["phi"]}[name]
+
+    def _count(self, name: str, point: Array) -> Quantity:
+        """Each animal caught stands for 1 / Pr(caught at all) animals (Horvitz and Thompson 1952)."""
+        caught = self._tally.first.sum(axis=0)
+        group = self.histories._partition(self.histories.groups)[0][self._strata.example]
+        membership = np.equal.outer(group, np.arange(group.max() + 1)).astype(float)
+
+        def by_stratum(reals: Reals) -> tuple[Array, Array]:
+            path = self._trajectory(reals)
+            scale = caught / (path.unmarked * reals["p"]).sum(axis=1, keepdims=True)
+            ever_present = scale * (1 + path.entries.sum(axis=1, keepdims=True))
+            return scale * (path.size if name == "N" else path.entries), ever_present
+
+        # The likelihood takes the number caught as given, so its binomial error comes on top.
+        counts, ever_present = by_stratum(self._design.reals(point[None]))
+        errors = counts[0] * np.sqrt(1 / caught - 1 / np.maximum(ever_present[0], caught))
+        quantity = quantities.derived_count(self, lambda reals: by_stratum(reals)[0] @ membership, present=name == "N")
+        return replace(quantity, outside_errors=(errors[:, None, :] * membership.T).reshape(-1, len(caught)))
+
+    def _draw(self, reals: Reals, rng: np.random.Generator) -> Histories:
+        """The number of animals caught stays as it is, since the likelihood conditions on it."""
+        data, tally = self.histories, self._tally
+        source = np.repeat(np.arange(len(data._freq)), np.abs(data._freq))
+        stratum = self._strata.code[source]
+        first = simulation.draw_categories((self._trajectory(reals).unmarked * reals["p"])[0], stratum, rng)
+        loss = np.vstack([1 - reals["eta"][0], simulation.loss_shares(tally.lost[-1], tally.caught[-1])])
+        caught, lost = simulation.draw_histories(first, stratum, self._survival(reals), reals["p"], loss, rng)
+        return simulation.as_histories(data, source, caught, lost, data._covariates)

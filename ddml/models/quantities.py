@@ -1,0 +1,71 @@
+"""Modelled and derived quantities, with the labels, range and interval scale of each."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from ddml.arrays import Array
+from ddml.data.histories import Histories
+from ddml.design.design import Design, Reals
+from ddml.design.links import LINKS
+from ddml.design.parameter import GAMMA, LAM, F, Parameter
+from ddml.inference.solution import Quantity
+from ddml.inference.status import Range
+
+if TYPE_CHECKING:
+    from ddml.models.base import FormulaModel
+
+_RATES = {"lam": LAM, "lam_realized": LAM, "gamma": GAMMA, "f": F, "index": Parameter("index", "occasion", False)}
+
+
+def modelled(design: Design, name: str) -> Quantity:
+    block = design.blocks[name]
+    extent = _extent(block.parameter, block.spec.variables.data)
+    return Quantity(block.labels(), lambda points: design.rows(name, points)[:, block.order], extent, block.link)
+
+
+def derived_rate(model: FormulaModel, name: str, function: Callable[[Reals], Array]) -> Quantity:
+    """A series with a row for each time and stratum."""
+    rate, data = _RATES[name], model.histories
+    labels = series_labels(data, model._columns, data._times[rate.occasions(data.n_occasions)])
+    return Quantity(
+        labels, lambda points: function(model._design.reals(points)), _extent(rate, data), LINKS[rate.links[0]]
+    )
+
+
+def derived_count(model: FormulaModel, function: Callable[[Reals], Array], *, present: bool) -> Quantity:
+    """A number of animals in each group: those present at each occasion, or those that enter after it."""
+    data = model.histories
+    group, examples = data._partition(data.groups)
+    caught = data._tally(group, len(examples)).caught
+    times = data._times if present else data._times[:-1]
+    return Quantity(
+        series_labels(data, data.groups, times),
+        lambda points: function(model._design.reals(points)),
+        Range(unit=np.tile(caught.mean(axis=0), len(times))),
+        LINKS["log"],
+        floor=caught.ravel() if present else None,
+    )
+
+
+def series_labels(data: Histories, columns: Sequence[str], times: Array | None) -> pd.DataFrame:
+    """The classes of animals by these columns, at each time in turn."""
+    examples = data._partition(columns)[1]
+    rows = np.tile(examples, 1 if times is None else len(times))
+    labels = {f"{name}_" if name == "time" else name: np.asarray(data._column(name)[rows]) for name in columns}
+    if times is not None:
+        labels["time"] = np.repeat(times, len(examples))
+    return pd.DataFrame(labels, index=range(len(rows)))
+
+
+def _extent(parameter: Parameter, data: Histories) -> Range:
+    span = float(data._intervals.mean())
+    return Range(
+        parameter.is_chance,
+        power=span if parameter.per_time == "compounds" else 1.0,
+        unit=1 / span if parameter.per_time == "adds" else 1.0,
+    )

@@ -1,0 +1,201 @@
+"""The results of a likelihood fit."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, cast
+
+import numpy as np
+import pandas as pd
+from scipy.special import chdtrc
+from statsmodels.iolib.summary import Summary
+
+from ddml.arrays import Array, Seed
+from ddml.data.histories import Histories
+from ddml.errors import ConvergenceWarning, ModelError, RangeWarning, listing, warn
+from ddml.inference.estimates import OUT_OF_RANGE, Estimates
+from ddml.inference.solution import Solution
+from ddml.models.coefficients import CoefficientResults, Labelled
+from ddml.models.criteria import information_criterion
+from ddml.models.reporting import ReportsEstimates
+from ddml.models.summary import coefficient_summary
+
+if TYPE_CHECKING:
+    from ddml.models.base import FormulaModel
+
+
+class Results(CoefficientResults, ReportsEstimates):
+    """A fitted likelihood model.
+
+    Attributes
+    ----------
+    params, bse : Series
+        The coefficients on the link scale, and their standard errors. An error is NaN where the data do
+        not determine the coefficient; its value is then one of many that fit equally well.
+    llf : float
+        The greatest log-likelihood.
+    nobs : int
+        MARK's effective sample size.
+    n_params : int
+        The number of identifiable parameters, those on a boundary included.
+    aic, aicc, bic : float
+    deviance : float
+        Twice the distance from the saturated model of the same groups.
+    converged : bool
+    """
+
+    model: FormulaModel
+
+    def __init__(self, model: FormulaModel, solution: Solution) -> None:
+        self._solution = solution
+        self._cached: dict[str, Estimates] = {}
+        to_coefficients = model._design.to_coefficients
+        super().__init__(model, to_coefficients @ solution.maximum.point)
+        self.normalized_cov_params = self._covariance(np.eye(len(to_coefficients)), np.eye(len(to_coefficients)))
+        self.nobs, self.n_params, self.converged = model.nobs, solution.n_params, bool(solution.maximum.converged)
+        self.df_model, self.df_resid = self.n_params, self.nobs - self.n_params
+        self.aic, self.aicc, self.bic = (
+            information_criterion(name, self.llf, self.n_params, self.nobs) for name in ("aic", "aicc", "bic")
+        )
+
+    @property
+    def llf(self) -> float:
+        return self._solution.maximum.llf
+
+    @cached_property
+    def deviance(self) -> float:
+        return float(2 * (self.model._saturated_llf() - self.llf))
+
+    def cov_params(
+        self, r_matrix: Any = None, column: Any = None, scale: Any = None, cov_p: Any = None, other: Any = None
+    ) -> Any:
+        """The covariance of the coefficients, or of contrasts of them, with NaN for those not determined.
+
+        The arguments are statsmodels'. A contrast can be determined although its coefficients are not.
+        """
+        if r_matrix is not None and cov_p is None and column is None:
+            left, right = (np.asarray(side, dtype=float) for side in (r_matrix, r_matrix if other is None else other))
+            covariance = self._covariance(np.atleast_2d(left), np.atleast_2d(right)) * (1 if scale is None else scale)
+            return covariance.reshape(left.shape[:-1] + right.shape[:-1])
+        covariance = super().cov_params(r_matrix, column, scale, cov_p, other)
+        if r_matrix is not None or column is not None:
+            return covariance
+        return pd.DataFrame(covariance, index=self.model._design.names, columns=self.model._design.names)
+
+    def compare_lr_test(self, restricted: Results) -> tuple[float, float, int]:
+        """The likelihood-ratio statistic, p-value and degrees of freedom against a model nested in this one."""
+        require_comparable([self, restricted])
+        statistic, df = 2 * (self.llf - restricted.llf), self.n_params - restricted.n_params
+        if df < 1 or statistic < -1e-3:
+            raise ModelError(
+                f"{restricted.model._title} ({restricted.n_params} parameters, llf {restricted.llf:.3f}) is not "
+                f"nested in {self.model._title} ({self.n_params}, {self.llf:.3f}). Call the test on the larger "
+                "model, or rank the two with ddml.compare."
+            )
+        if not (self.converged and restricted.converged):
+            warn("One of the two fits did not converge, so the test is unreliable.", ConvergenceWarning)
+        return max(statistic, 0.0), float(chdtrc(df, max(statistic, 0.0))), df
+
+    def simulate(self, *, seed: Seed = None) -> Histories:
+        """New histories from the fitted model, on the same occasions and in the same groups.
+
+        `CJS` keeps each animal's first release, `Pradel` the number caught, and `POPAN` the superpopulation.
+        """
+        return self.model.simulate(self.params, seed=seed)
+
+    def summary(self, *, alpha: float = 0.05) -> Summary:
+        """The fit and its coefficients, with a note on each estimate that needs care."""
+        model, dropped = self.model, self.model._design.dropped
+        facts = {
+            "Animals": model.histories.n_animals,
+            "Log-likelihood": f"{self.llf:.4f}",
+            "Occasions": model.histories.n_occasions,
+            "AICc": f"{self.aicc:.4f}",
+            "Effective sample size": self.nobs,
+            "Deviance": f"{self.deviance:.4f}",
+            "Parameters": self.n_params,
+            "Converged": "yes" if self.converged else "NO",
+        }
+        links = [f"{name} {block.spec.link}" for name, block in model._design.blocks.items() if block.names]
+        modelled = ["f0" if name == "N" else name for name in model._design.blocks]
+        notes = [
+            *[self._convergence_problem()] * (not self.converged),
+            *[f"Coefficients are on the link scale ({', '.join(links)}); estimates(name) gives real values."]
+            * bool(links),
+            *self._status_notes(modelled),
+            *self._recruitment_problem(),
+            *[f"Dropped, since earlier columns determine them: {listing(dropped, 20)}."] * bool(dropped),
+            *model._notes(),
+        ]
+        return coefficient_summary(self, f"{type(model).__name__}: {model._title}", facts, notes, alpha)
+
+    def __repr__(self) -> str:
+        state = "" if self.converged else ", not converged"
+        return f"<Fit of {type(self.model).__name__} {self.model._title}: AICc {self.aicc:.2f}{state}>"
+
+    @classmethod
+    def _reported(cls, model: FormulaModel, solution: Solution) -> Results:
+        """The results as users get them, after any warnings."""
+        results = cls(model, solution)
+        if not results.converged:
+            warn(f"{model._title}: {results._convergence_problem()}", ConvergenceWarning)
+        watched = [name for name in model._watched(solution.maximum.point) if name != "f"]
+        outside = results._rows_with(OUT_OF_RANGE, watched)
+        problems = [f"Out of range, and not clipped: {listing(outside, 4)}. The default link prevents that."]
+        for problem in problems * bool(outside) + results._recruitment_problem():
+            warn(f"{model._title}: {problem}", RangeWarning)
+        return cast(Results, Labelled(results))
+
+    @property
+    def _quantity_names(self) -> list[str]:
+        return self.model._quantity_names
+
+    def _estimates(self, name: str) -> Estimates:
+        if name not in self._cached:
+            with np.errstate(all="ignore"):
+                quantity = self.model._quantity(name, self._solution.maximum.point)
+            self._cached[name] = self._solution.estimates(quantity)
+        return self._cached[name]
+
+    def _covariance(self, left: Array, right: Array) -> Array:
+        curvature, to_coefficients = self._solution.curvature, self.model._design.to_coefficients
+        left, right = left @ to_coefficients, right @ to_coefficients
+        known = np.outer(curvature.determines(left), curvature.determines(right))
+        return np.where(known, (left @ curvature.root) @ (right @ curvature.root).T, np.nan)
+
+    def _convergence_problem(self) -> str:
+        return (
+            f"The fit did not converge in {self._solution.maximum.iterations} steps, so do not trust its "
+            "numbers. Raise maxiter, or simplify the model."
+        )
+
+    def _recruitment_problem(self) -> list[str]:
+        watched = "f" in self.model._watched(self._solution.maximum.point)
+        rows = self._rows_with(OUT_OF_RANGE, ["f"] * watched)
+        return [
+            f"Recruitment is negative, since growth is below survival: {listing(rows, 4)}. "
+            "To forbid that, model f or gamma with its default link."
+        ] * bool(rows)
+
+
+def require_comparable(fits: Sequence[Any]) -> None:
+    for fit in fits:
+        if not isinstance(getattr(fit, "_results", fit), Results):
+            raise ModelError(
+                f"A {type(fit).__name__} has no likelihood to compare. Give the results of fit() on CJS, "
+                "Pradel or POPAN."
+            )
+    families = dict.fromkeys(type(fit.model).__name__ for fit in fits)
+    if len(families) > 1:
+        raise ModelError(
+            f"The likelihoods of {' and '.join(families)} describe different parts of the data, so they "
+            "cannot be compared. Compare within one of them."
+        )
+    prints = [fit.model._fingerprint() for fit in fits]
+    if len(set(prints)) > 1:
+        other = next(index for index, own in enumerate(prints) if own != prints[0])
+        raise ModelError(
+            f"Fits 1 and {other + 1} are of different data (or, in POPAN, of different groups), so their "
+            "likelihoods cannot be compared. Fit both to the same Histories."
+        )

@@ -1,0 +1,70 @@
+"""Capture histories drawn from a model."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ddml.arrays import Array
+from ddml.data.factors import distinct_rows, row_keys
+from ddml.data.histories import Histories
+from ddml.data.matrix import history_texts
+from ddml.errors import ModelError
+from ddml.likelihoods.recapture import never_seen_again
+
+
+def loss_shares(lost: Array, caught: Array) -> Array:
+    return lost / np.maximum(caught, 1)
+
+
+def draw_categories(chances: Array, stratum: Array, rng: np.random.Generator) -> Array:
+    """A category for each animal, from weights by (category, stratum)."""
+    _require_valid(chances)
+    edges = np.cumsum(np.maximum(chances, 0.0), axis=0)
+    draws = rng.random(len(stratum)) * edges[-1, stratum]
+    return np.sum([draws >= edge[stratum] for edge in edges[:-1]], axis=0)
+
+
+def draw_recaptures(
+    first: Array, stratum: Array, phi: Array, p: Array, loss: Array, lost_at_first: Array, rng: np.random.Generator
+) -> tuple[Array, Array]:
+    """Each animal's captures from its first on, and whether it was lost at the last.
+
+    `phi` and `p` are as in the recapture kernel, for a batch of one. The draw is of whether an animal is
+    seen again, and then when. That needs no death, so it also serves an estimate of survival above 1.
+    """
+    again = 1 - never_seen_again(phi, p)[0]
+    _require_valid(np.concatenate([1 - again, phi[0], p[0], 1 - p[0]]))
+    caught_now = np.nan_to_num(p[0] / (p[0] + (1 - p[0]) * again[1:]))
+    n_animals = len(first)
+    caught = np.zeros((n_animals, len(again)), dtype=bool)
+    lost, returning = lost_at_first.copy(), np.zeros(n_animals, dtype=bool)
+    for t in range(len(again)):
+        draws = rng.random((3, n_animals))
+        recaptured = returning & (draws[0] < caught_now[t - 1, stratum])
+        lost |= recaptured & (draws[1] < loss[t, stratum])
+        caught[:, t] = recaptured | (first == t)
+        returning = np.where(caught[:, t], ~lost & (draws[2] < again[t, stratum]), returning)
+    return caught, lost
+
+
+def draw_histories(
+    first: Array, stratum: Array, phi: Array, p: Array, loss: Array, rng: np.random.Generator
+) -> tuple[Array, Array]:
+    """As `draw_recaptures`, for models in which `p` and the losses also cover first captures."""
+    lost_at_first = rng.random(len(first)) < loss[first, stratum]
+    return draw_recaptures(first, stratum, phi, p[:, 1:], loss, lost_at_first, rng)
+
+
+def as_histories(data: Histories, source: Array, caught: Array, lost: Array, columns: Sequence[str]) -> Histories:
+    """Each animal takes these columns from its `source` row of the data."""
+    if not len(source):
+        raise ModelError("The simulation caught no animal. Use a larger population or capture probability.")
+    kind, first = distinct_rows([source, row_keys(caught), lost], len(source))
+    frame = data._frame.iloc[source[first]][["ch", "freq", *columns]]
+    freq = np.bincount(kind) * np.where(lost[first], -1, 1)
+    return data._with_frame(frame.assign(ch=history_texts(caught[first]), freq=freq))
+
+
+def _require_valid(chances: Array) -> None:
+    if not np.all(chances > -1e-9):
+        raise ModelError("Cannot simulate: these coefficients give some history a negative probability.")
