@@ -1,6 +1,46 @@
+"""Maximum-likelihood models for marked animals, with estimates of density dependence.
+
+The names in `__all__` are the public interface. The modules that hold them are private.
+"""
+
 from ddml.data.histories import Histories
 from ddml.data.reading.read import read
-from ddml.errors import *
+from ddml.data.sample import load_sample
+from ddml.density.barker import BarkerRegression
+from ddml.errors import (
+    ConvergenceWarning,
+    DataError,
+    DataWarning,
+    DdmlWarning,
+    DesignWarning,
+    ModelError,
+    RangeWarning,
+    ReliabilityWarning,
+)
 from ddml.models.cjs import CJS
+from ddml.models.jolly_seber import JollySeber
 from ddml.models.popan import POPAN
 from ddml.models.pradel import Pradel
+from ddml.selection.model_set import compare
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "CJS",
+    "POPAN",
+    "BarkerRegression",
+    "ConvergenceWarning",
+    "DataError",
+    "DataWarning",
+    "DdmlWarning",
+    "DesignWarning",
+    "Histories",
+    "JollySeber",
+    "ModelError",
+    "Pradel",
+    "RangeWarning",
+    "ReliabilityWarning",
+    "compare",
+    "load_sample",
+    "read",
+]

@@ -76,7 +76,7 @@ class Expression:
         self._place, self._error = place, error
         self.names: list[str] = []
         if not isinstance(text, str) or len(text) > _LONGEST:
-            raise self._fault(f"give text of at most {_LONGEST} characters, such as \"time == 3\".")
+            raise self._fault(f'give text of at most {_LONGEST} characters, such as "time == 3".')
         try:
             self._tree = ast.parse(_TOKEN.sub(self._translate, text).strip(), mode="eval").body
         except (SyntaxError, RecursionError, MemoryError):
@@ -150,7 +150,7 @@ class Expression:
                 return holds
             case ast.Call(func=ast.Name(id=function), args=[argument]) if function != "c":
                 return _FUNCTIONS[function](self._number(argument, lookup))
-        raise self._fault("a list may only follow `in`, as in \"time in [2, 3]\".")
+        raise self._fault('a list may only follow `in`, as in "time in [2, 3]".')
 
     def _compare(self, left: ast.expr, relation: ast.cmpop, right: ast.expr, lookup: Lookup) -> Array:
         if isinstance(relation, ast.In | ast.NotIn):
@@ -173,7 +173,7 @@ class Expression:
 
     def _truth(self, value: Array) -> Array:
         if value.dtype != bool:
-            raise self._fault("it must be true or false for each row. Write a comparison, such as \"x == 1\".")
+            raise self._fault('it must be true or false for each row. Write a comparison, such as "x == 1".')
         return value
 
 

@@ -127,7 +127,9 @@ class Formula:
         try:
             terms = [tuple(factor.expr for factor in term.factors) for term in formulaic.Formula(text)]
         except (formulaic.errors.FormulaicError, RecursionError, TypeError):
-            raise self._fault("cannot read it. Check its brackets, and put one operator between terms.") from None
+            raise self._fault(
+                "cannot read it. Check its brackets, and put one operator between terms."
+            ) from None
         if any(len(term) > 1 and {"0", "1"} & set(term) for term in terms):
             raise self._fault("0 and 1 only remove and add the intercept. Put arithmetic inside I().")
         for index, atom in enumerate(self.atoms):
@@ -143,7 +145,10 @@ class Formula:
                 raise self._fault(f"{atom.text} needs numbers, not a factor.")
             if len(column.categories) == 1 and atom.text not in _FACTORS_BY_NAME:
                 level = label(column.categories[0])
-                warn(f"{self.place}: {atom.text} has no effect, since its only level is {level}.", DesignWarning)
+                warn(
+                    f"{self.place}: {atom.text} has no effect, since its only level is {level}.",
+                    DesignWarning,
+                )
             if not column.isna().any():
                 return column
         elif np.isfinite(column).all():
@@ -164,7 +169,9 @@ class Formula:
                     "identifier, or a number stored as text."
                 )
         text = " + ".join(["0", *(":".join(term) for term in self._terms)])
-        matrix = formulaic.model_matrix(text, pd.DataFrame(frame), context={}, output="numpy", na_action="ignore")
+        matrix = formulaic.model_matrix(
+            text, pd.DataFrame(frame), context={}, output="numpy", na_action="ignore"
+        )
 
         def restore(stand_in: re.Match[str]) -> str:
             index, contrast, level = int(stand_in[1]), stand_in[2] or "", stand_in[3]

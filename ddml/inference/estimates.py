@@ -22,6 +22,7 @@ class Estimates:
 
     The quantities of one fit share those errors, so a product of loadings is a covariance. `has_se` is
     False where that product would mislead. A count that cannot be below a known number gives it as `floor`.
+    `customary_se` replaces the errors in tables, where a published formula is no product of loadings.
     """
 
     labels: pd.DataFrame
@@ -31,15 +32,18 @@ class Estimates:
     has_se: Array
     link: Link
     floor: Array | None = None
+    customary_se: Array | None = None
 
     @property
     def se(self) -> Array:
-        return np.where(self.has_se, np.linalg.norm(self.loadings, axis=1), np.nan)
+        se = np.linalg.norm(self.loadings, axis=1) if self.customary_se is None else self.customary_se
+        return np.where(self.has_se, se, np.nan)
 
     def table(self, alpha: float) -> pd.DataFrame:
         values = np.where(self.status == CONFOUNDED, np.nan, self.values)
         se = self.se
-        lower, upper = self._interval(values, se, normal_quantile(alpha))
+        informative = (se > 0) | (self.status == FIXED)
+        lower, upper = self._interval(values, np.where(informative, se, np.nan), normal_quantile(alpha))
         labels = self.labels.rename(columns={name: f"{name}_" for name in _COLUMNS})
         return labels.assign(estimate=values, se=se, lower=lower, upper=upper, status=self.status.astype(str))
 
@@ -74,7 +78,9 @@ def normal_quantile(alpha: float) -> float:
 def joint_covariance(estimates: Mapping[str, Estimates]) -> pd.DataFrame:
     """The covariance of the rows of several quantities, with NaN for those that have no standard error."""
     width = max(part.loadings.shape[1] for part in estimates.values())
-    padded = [np.pad(part.loadings, ((0, 0), (0, width - part.loadings.shape[1]))) for part in estimates.values()]
+    padded = [
+        np.pad(part.loadings, ((0, 0), (0, width - part.loadings.shape[1]))) for part in estimates.values()
+    ]
     loadings = np.concatenate(padded)
     has_se = np.concatenate([part.has_se for part in estimates.values()])
     names = [row for name, part in estimates.items() for row in part.row_names(name)]

@@ -31,7 +31,10 @@ def maximize(objective: Objective, start: Array, *, maxiter: int, has_walls: boo
     guarded = replace(objective, barrier=_FIRST_BARRIER / dilution)
     inside = climb(guarded, start, 1e-2, maxiter)
     used = inside.iterations
-    final, best = objective, climb(objective, inside.point, _TOLERANCE, maxiter - used, stop_at_wall=has_walls)
+    final, best = (
+        objective,
+        climb(objective, inside.point, _TOLERANCE, maxiter - used, stop_at_wall=has_walls),
+    )
     used += best.iterations
     if has_walls and not best.converged and used < maxiter:
         # A smaller barrier would make the Hessian too stiff for the other directions to be read.

@@ -19,7 +19,9 @@ class Range:
     lower: Array | float = 0.0
 
 
-def classify(values: Array, gradients: Array, extent: Range, curvature: Curvature, generic: Array, null: Array) -> Array:
+def classify(
+    values: Array, gradients: Array, extent: Range, curvature: Curvature, generic: Array, null: Array
+) -> Array:
     """The status of each value.
 
     `generic` holds the gradients at a generic point, where the model's own lack of rank is `null`. That

@@ -14,13 +14,25 @@ def _no_pickles(*args: Any, **kwargs: Any) -> NoReturn:
 
 
 class CoefficientResults(LikelihoodModelResults):
-    """Statsmodels' results, without the methods that assume one design matrix or write pickles."""
+    """Statsmodels' results, with a labelled covariance and without pickles."""
 
     save = load = remove_data = staticmethod(_no_pickles)
 
-    def predict(self, *args: Any, **kwargs: Any) -> NoReturn:
-        """Not available: statsmodels' version assumes one design matrix."""
-        raise ModelError("There is no predict. Use fit.estimates(name) or fit.params.")
+    def cov_params(
+        self,
+        r_matrix: Any = None,
+        column: Any = None,
+        scale: Any = None,
+        cov_p: Any = None,
+        other: Any = None,
+    ) -> Any:
+        """The covariance of the coefficients, or of contrasts of them. The arguments are statsmodels'."""
+        covariance = super().cov_params(r_matrix, column, scale, cov_p, other)
+        return (
+            self.model.data.wrap_output(covariance, "cov")
+            if r_matrix is None and column is None
+            else covariance
+        )
 
 
 class Labelled(ResultsWrapper):

@@ -11,7 +11,7 @@ from ddml.design.links import LINKS
 from ddml.design.parameter import PHI, P, Parameter
 from ddml.design.specification import Specification
 from ddml.errors import ModelError
-from ddml.inference.solution import Quantity
+from ddml.inference.solution import Quantity, Solution
 from ddml.inference.status import Range
 from ddml.likelihoods.popan import popan_likelihood, unmarked_shares
 from ddml.likelihoods.recapture import recapture_means
@@ -72,7 +72,9 @@ class POPAN(FormulaModel):
         links: Links = None,
         design: DesignData = None,
     ) -> None:
-        super().__init__(data, {"phi": phi, "p": p, "pent": pent, "N": N}, time_covariates, fixed, links, design)
+        super().__init__(
+            data, {"phi": phi, "p": p, "pent": pent, "N": N}, time_covariates, fixed, links, design
+        )
 
     @property
     def _caught(self) -> Array:
@@ -142,22 +144,27 @@ class POPAN(FormulaModel):
             return []
         return ["Groups share f0, the number never caught. To give each its own, name the groups in N."]
 
-    def _quantity(self, name: str, point: Array) -> Quantity:
+    def _quantity(self, name: str, solution: Solution) -> Quantity:
         if name == "f0":
-            return super()._quantity("N", point)
+            return super()._quantity("N", solution)
         if name == "N_super":
             return Quantity(
-                quantities.series_labels(self.histories, self.histories.groups, None),
+                quantities.class_labels(self.histories, self.histories.groups),
                 lambda points: self._caught + self._design.reals(points)["N"],
                 Range(lower=self._caught),
                 LINKS["log"],
                 floor=self._caught,
             )
         if name in ("N", "B", "B_gross"):
-            return quantities.derived_count(self, lambda reals: self._derive(name, reals), present=name == "N")
+            return quantities.derived_count(
+                self, lambda reals: self._derive(name, reals), present=name == "N"
+            )
         if name in self._DERIVED:
             return quantities.derived_rate(self, name, lambda reals: self._derive(name, reals))
-        return super()._quantity(name, point)
+        return super()._quantity(name, solution)
+
+    def _ever_present(self, solution: Solution) -> Array:
+        return self._caught + self._design.reals(solution.maximum.point[None])["N"][0, 0]
 
     def _derive(self, name: str, reals: Reals) -> Array:
         phi, lost = self._survival(reals), self._tally.lost[:-1]
@@ -179,8 +186,12 @@ class POPAN(FormulaModel):
         """The superpopulation is rounded. Captures are lost as often as at that occasion in the data."""
         chances = self._first_captures(reals)[0]
         ever_present = np.rint(self._caught + reals["N"][0, 0]).astype(np.int64)
-        stratum = np.repeat(np.arange(len(self._strata)), rng.binomial(ever_present, chances.sum(axis=0).clip(0, 1)))
+        stratum = np.repeat(
+            np.arange(len(self._strata)), rng.binomial(ever_present, chances.sum(axis=0).clip(0, 1))
+        )
         first = simulation.draw_categories(chances, stratum, rng)
         loss = simulation.loss_shares(self._tally.lost, self._tally.caught)
         caught, lost = simulation.draw_histories(first, stratum, self._survival(reals), reals["p"], loss, rng)
-        return simulation.as_histories(self.histories, self._strata.example[stratum], caught, lost, self._columns)
+        return simulation.as_histories(
+            self.histories, self._strata.example[stratum], caught, lost, self._columns
+        )

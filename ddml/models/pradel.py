@@ -3,15 +3,19 @@
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 
 from ddml.arrays import Array
 from ddml.data.histories import Histories
 from ddml.design.block import Block
 from ddml.design.design import Reals
+from ddml.design.links import LINKS
 from ddml.design.parameter import GAMMA, LAM, PHI, F, P, Parameter
 from ddml.design.specification import Specification
 from ddml.errors import ModelError
-from ddml.inference.solution import Quantity
+from ddml.inference.estimates import CONFOUNDED
+from ddml.inference.solution import Quantity, Solution
+from ddml.inference.status import Range
 from ddml.likelihoods.pradel import Trajectory, pradel_likelihood, trajectory
 from ddml.likelihoods.recapture import recapture_means
 from ddml.likelihoods.saturated import saturated_likelihood
@@ -89,7 +93,9 @@ class Pradel(FormulaModel):
         if lost.any():
             # Only a row that is free of the others can be set aside without changing them.
             block = super()._block(spec)
-            alone = np.append(block.basis.leverage() > 1 - 1e-9, np.zeros(block.n_rows - block.n_free, dtype=bool))
+            alone = np.append(
+                block.basis.leverage() > 1 - 1e-9, np.zeros(block.n_rows - block.n_free, dtype=bool)
+            )
             certain = (alone & (np.bincount(block.index.ravel(), lost.ravel()) == 0))[block.index]
         return Block(spec, self._strata, lambda fixed: np.where(np.isnan(fixed) & certain, 1.0, fixed))
 
@@ -149,17 +155,17 @@ class Pradel(FormulaModel):
         shrinks = np.any(self._growth(reals) < reals["phi"])
         return list(dict.fromkeys([*super()._watched(point), *["f"] * bool(shrinks)]))
 
-    def _quantity(self, name: str, point: Array) -> Quantity:
+    def _quantity(self, name: str, solution: Solution) -> Quantity:
         if name in ("N", "B"):
-            return self._count(name, point)
+            return self._count(name, solution)
         if name in self._design.blocks:
-            quantity = super()._quantity(name, point)
+            quantity = super()._quantity(name, solution)
         else:
             quantity = quantities.derived_rate(self, name, lambda reals: self._rate(name, reals))
         if name != "lam" or not self._has_walls:
             return quantity
         # Growth can fall no further once it leaves no unmarked animal for the next occasion.
-        path = self._trajectory(self._design.reals(point[None]))
+        path = self._trajectory(self._design.reals(solution.maximum.point[None]))
         held = ((path.unmarked < 1e-5 * path.size) & (self._tally.first == 0))[0, 1:]
         if block := self._design.blocks.get("lam"):
             return replace(quantity, pinned=np.isin(block.order, block.index[held]))
@@ -174,22 +180,40 @@ class Pradel(FormulaModel):
             return size / size[:, 1:2]
         return {"lam": lam, "gamma": reals["phi"] / lam, "f": lam - reals["phi"]}[name]
 
-    def _count(self, name: str, point: Array) -> Quantity:
-        """Each animal caught stands for 1 / Pr(caught at all) animals (Horvitz and Thompson 1952)."""
+    def _absolute(self, reals: Reals) -> Trajectory:
+        """Numbers of animals: each one caught stands for 1 / Pr(caught at all) (Horvitz and Thompson 1952)."""
+        size, unmarked, entries, spared = self._trajectory(reals)
+        scale = self._tally.first.sum(axis=0) / (unmarked * reals["p"]).sum(axis=1, keepdims=True)
+        return Trajectory(scale * size, scale * unmarked, scale * entries, spared)
+
+    def _ever_present(self, solution: Solution) -> Array:
+        """The superpopulation of each stratum, less any part of it that the data do not determine."""
+
+        def last_missed(points: Array) -> Array:
+            reals = self._design.reals(points)
+            missed = self._absolute(reals).unmarked * (1 - reals["p"])
+            missed[:, :-1] *= 1 - self._survival(reals)
+            return missed
+
+        parts = solution.estimates(Quantity(pd.DataFrame(), last_missed, Range(), LINKS["log"]))
+        unseen = np.where(parts.status == CONFOUNDED, 0.0, parts.values).reshape(self._tally.first.shape)
+        return self._tally.first.sum(axis=0) + np.maximum(unseen.sum(axis=0), 0.0)
+
+    def _count(self, name: str, solution: Solution) -> Quantity:
         caught = self._tally.first.sum(axis=0)
         group = self.histories._partition(self.histories.groups)[0][self._strata.example]
         membership = np.equal.outer(group, np.arange(group.max() + 1)).astype(float)
 
-        def by_stratum(reals: Reals) -> tuple[Array, Array]:
-            path = self._trajectory(reals)
-            scale = caught / (path.unmarked * reals["p"]).sum(axis=1, keepdims=True)
-            ever_present = scale * (1 + path.entries.sum(axis=1, keepdims=True))
-            return scale * (path.size if name == "N" else path.entries), ever_present
+        def by_stratum(reals: Reals) -> Array:
+            path = self._absolute(reals)
+            return path.size if name == "N" else path.entries
 
         # The likelihood takes the number caught as given, so its binomial error comes on top.
-        counts, ever_present = by_stratum(self._design.reals(point[None]))
-        errors = counts[0] * np.sqrt(1 / caught - 1 / np.maximum(ever_present[0], caught))
-        quantity = quantities.derived_count(self, lambda reals: by_stratum(reals)[0] @ membership, present=name == "N")
+        counts = by_stratum(self._design.reals(solution.maximum.point[None]))[0]
+        errors = counts * np.sqrt(1 / caught - 1 / self._ever_present(solution))
+        quantity = quantities.derived_count(
+            self, lambda reals: by_stratum(reals) @ membership, present=name == "N"
+        )
         return replace(quantity, outside_errors=(errors[:, None, :] * membership.T).reshape(-1, len(caught)))
 
     def _draw(self, reals: Reals, rng: np.random.Generator) -> Histories:

@@ -19,21 +19,32 @@ from ddml.inference.status import Range
 if TYPE_CHECKING:
     from ddml.models.base import FormulaModel
 
-_RATES = {"lam": LAM, "lam_realized": LAM, "gamma": GAMMA, "f": F, "index": Parameter("index", "occasion", False)}
+_RATES = {
+    "lam": LAM,
+    "lam_realized": LAM,
+    "gamma": GAMMA,
+    "f": F,
+    "index": Parameter("index", "occasion", False),
+}
 
 
 def modelled(design: Design, name: str) -> Quantity:
     block = design.blocks[name]
     extent = _extent(block.parameter, block.spec.variables.data)
-    return Quantity(block.labels(), lambda points: design.rows(name, points)[:, block.order], extent, block.link)
+    return Quantity(
+        block.labels(), lambda points: design.rows(name, points)[:, block.order], extent, block.link
+    )
 
 
 def derived_rate(model: FormulaModel, name: str, function: Callable[[Reals], Array]) -> Quantity:
     """A series with a row for each time and stratum."""
     rate, data = _RATES[name], model.histories
-    labels = series_labels(data, model._columns, data._times[rate.occasions(data.n_occasions)])
+    labels = rate_labels(model, rate)
     return Quantity(
-        labels, lambda points: function(model._design.reals(points)), _extent(rate, data), LINKS[rate.links[0]]
+        labels,
+        lambda points: function(model._design.reals(points)),
+        _extent(rate, data),
+        LINKS[rate.links[0]],
     )
 
 
@@ -44,7 +55,7 @@ def derived_count(model: FormulaModel, function: Callable[[Reals], Array], *, pr
     caught = data._tally(group, len(examples)).caught
     times = data._times if present else data._times[:-1]
     return Quantity(
-        series_labels(data, data.groups, times),
+        at_times(class_labels(data, data.groups), times),
         lambda points: function(model._design.reals(points)),
         Range(unit=np.tile(caught.mean(axis=0), len(times))),
         LINKS["log"],
@@ -52,14 +63,23 @@ def derived_count(model: FormulaModel, function: Callable[[Reals], Array], *, pr
     )
 
 
-def series_labels(data: Histories, columns: Sequence[str], times: Array | None) -> pd.DataFrame:
-    """The classes of animals by these columns, at each time in turn."""
+def rate_labels(model: FormulaModel, rate: Parameter) -> pd.DataFrame:
+    data = model.histories
+    return at_times(class_labels(data, model._columns), data._times[rate.occasions(data.n_occasions)])
+
+
+def class_labels(data: Histories, columns: Sequence[str]) -> pd.DataFrame:
+    """The classes of animals by these columns, in the order of their strata."""
     examples = data._partition(columns)[1]
-    rows = np.tile(examples, 1 if times is None else len(times))
-    labels = {f"{name}_" if name == "time" else name: np.asarray(data._column(name)[rows]) for name in columns}
-    if times is not None:
-        labels["time"] = np.repeat(times, len(examples))
-    return pd.DataFrame(labels, index=range(len(rows)))
+    return pd.DataFrame(
+        {name: np.asarray(data._column(name)[examples]) for name in columns}, index=range(len(examples))
+    )
+
+
+def at_times(classes: pd.DataFrame, times: Array) -> pd.DataFrame:
+    """Every class, at each time in turn."""
+    labels = classes.iloc[np.tile(np.arange(len(classes)), len(times))].rename(columns={"time": "time_"})
+    return labels.reset_index(drop=True).assign(time=np.repeat(times, len(classes)))
 
 
 def _extent(parameter: Parameter, data: Histories) -> Range:

@@ -10,7 +10,7 @@ from ddml.errors import ModelError, choices, listing
 from ddml.inference.estimates import BOUNDARY, CONFOUNDED, OUT_OF_RANGE, Estimates, joint_covariance
 
 _STATUS_NOTES = {
-    BOUNDARY: "On a boundary, and so without a standard error",
+    BOUNDARY: "On a boundary, where standard errors do not apply",
     CONFOUNDED: "Confounded, and so without an estimate",
     OUT_OF_RANGE: "Out of range",
 }

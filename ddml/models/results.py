@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, cast
+from typing import TYPE_CHECKING, Any, NoReturn, cast
 
 import numpy as np
-import pandas as pd
 from scipy.special import chdtrc
 from statsmodels.iolib.summary import Summary
 
@@ -18,6 +18,7 @@ from ddml.inference.estimates import OUT_OF_RANGE, Estimates
 from ddml.inference.solution import Solution
 from ddml.models.coefficients import CoefficientResults, Labelled
 from ddml.models.criteria import information_criterion
+from ddml.models.quantities import rate_labels
 from ddml.models.reporting import ReportsEstimates
 from ddml.models.summary import coefficient_summary
 
@@ -52,8 +53,14 @@ class Results(CoefficientResults, ReportsEstimates):
         self._cached: dict[str, Estimates] = {}
         to_coefficients = model._design.to_coefficients
         super().__init__(model, to_coefficients @ solution.maximum.point)
-        self.normalized_cov_params = self._covariance(np.eye(len(to_coefficients)), np.eye(len(to_coefficients)))
-        self.nobs, self.n_params, self.converged = model.nobs, solution.n_params, bool(solution.maximum.converged)
+        self.normalized_cov_params = self._covariance(
+            np.eye(len(to_coefficients)), np.eye(len(to_coefficients))
+        )
+        self.nobs, self.n_params, self.converged = (
+            model.nobs,
+            solution.n_params,
+            bool(solution.maximum.converged),
+        )
         self.df_model, self.df_resid = self.n_params, self.nobs - self.n_params
         self.aic, self.aicc, self.bic = (
             information_criterion(name, self.llf, self.n_params, self.nobs) for name in ("aic", "aicc", "bic")
@@ -68,20 +75,30 @@ class Results(CoefficientResults, ReportsEstimates):
         return float(2 * (self.model._saturated_llf() - self.llf))
 
     def cov_params(
-        self, r_matrix: Any = None, column: Any = None, scale: Any = None, cov_p: Any = None, other: Any = None
+        self,
+        r_matrix: Any = None,
+        column: Any = None,
+        scale: Any = None,
+        cov_p: Any = None,
+        other: Any = None,
     ) -> Any:
         """The covariance of the coefficients, or of contrasts of them, with NaN for those not determined.
 
         The arguments are statsmodels'. A contrast can be determined although its coefficients are not.
         """
         if r_matrix is not None and cov_p is None and column is None:
-            left, right = (np.asarray(side, dtype=float) for side in (r_matrix, r_matrix if other is None else other))
-            covariance = self._covariance(np.atleast_2d(left), np.atleast_2d(right)) * (1 if scale is None else scale)
+            left, right = (
+                np.asarray(side, dtype=float) for side in (r_matrix, r_matrix if other is None else other)
+            )
+            covariance = self._covariance(np.atleast_2d(left), np.atleast_2d(right)) * (
+                1 if scale is None else scale
+            )
             return covariance.reshape(left.shape[:-1] + right.shape[:-1])
-        covariance = super().cov_params(r_matrix, column, scale, cov_p, other)
-        if r_matrix is not None or column is not None:
-            return covariance
-        return pd.DataFrame(covariance, index=self.model._design.names, columns=self.model._design.names)
+        return super().cov_params(r_matrix, column, scale, cov_p, other)
+
+    def predict(self, *args: Any, **kwargs: Any) -> NoReturn:
+        """Not available: statsmodels' version assumes one design matrix."""
+        self.model.predict()
 
     def compare_lr_test(self, restricted: Results) -> tuple[float, float, int]:
         """The likelihood-ratio statistic, p-value and degrees of freedom against a model nested in this one."""
@@ -154,9 +171,25 @@ class Results(CoefficientResults, ReportsEstimates):
     def _estimates(self, name: str) -> Estimates:
         if name not in self._cached:
             with np.errstate(all="ignore"):
-                quantity = self.model._quantity(name, self._solution.maximum.point)
+                quantity = self.model._quantity(name, self._solution)
             self._cached[name] = self._solution.estimates(quantity)
         return self._cached[name]
+
+    def _by_time(self, name: str) -> Estimates:
+        """A rate with a row for every time and stratum, even where its formula repeats a value."""
+        if name not in self.model._design.blocks:
+            return self._estimates(name)
+        block = self.model._design.blocks[name]
+        rows = np.argsort(block.order)[block.index.ravel()]
+        own = self._estimates(name)
+        return replace(
+            own,
+            labels=rate_labels(self.model, block.parameter),
+            values=own.values[rows],
+            loadings=own.loadings[rows],
+            status=own.status[rows],
+            has_se=own.has_se[rows],
+        )
 
     def _covariance(self, left: Array, right: Array) -> Array:
         curvature, to_coefficients = self._solution.curvature, self.model._design.to_coefficients

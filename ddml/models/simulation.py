@@ -25,7 +25,13 @@ def draw_categories(chances: Array, stratum: Array, rng: np.random.Generator) ->
 
 
 def draw_recaptures(
-    first: Array, stratum: Array, phi: Array, p: Array, loss: Array, lost_at_first: Array, rng: np.random.Generator
+    first: Array,
+    stratum: Array,
+    phi: Array,
+    p: Array,
+    loss: Array,
+    lost_at_first: Array,
+    rng: np.random.Generator,
 ) -> tuple[Array, Array]:
     """Each animal's captures from its first on, and whether it was lost at the last.
 
@@ -55,7 +61,9 @@ def draw_histories(
     return draw_recaptures(first, stratum, phi, p[:, 1:], loss, lost_at_first, rng)
 
 
-def as_histories(data: Histories, source: Array, caught: Array, lost: Array, columns: Sequence[str]) -> Histories:
+def as_histories(
+    data: Histories, source: Array, caught: Array, lost: Array, columns: Sequence[str]
+) -> Histories:
     """Each animal takes these columns from its `source` row of the data."""
     if not len(source):
         raise ModelError("The simulation caught no animal. Use a larger population or capture probability.")

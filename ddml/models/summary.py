@@ -13,21 +13,32 @@ from ddml.inference.estimates import normal_quantile
 WIDTH = 88
 
 
-def number(value: float, digits: int = 4) -> str:
-    """A number that keeps its leading digits at any size, and a dash for none."""
+def number(value: float) -> str:
+    """A number that keeps three leading digits at any size."""
+    return rounded(value, 4) if not 0 < abs(value) < 0.01 else f"{value:#.3g}"
+
+
+def rounded(value: float, decimals: int = 3) -> str:
+    """A fixed number of decimals, and a dash for no value."""
     if np.isnan(value):
         return "-"
-    plain = value == 0 or 10.0 ** (2 - digits) <= abs(value) < 1e7
-    return f"{value:.{digits}f}" if plain else f"{value:.3g}"
+    return f"{value:.{decimals}f}" if abs(value) < 1e9 else f"{value:.3g}"
 
 
-def build_summary(title: str, facts: Mapping[str, Any], tables: Sequence[SimpleTable], notes: Sequence[str]) -> Summary:
+def build_summary(
+    title: str, facts: Mapping[str, Any], tables: Sequence[SimpleTable], notes: Sequence[str]
+) -> Summary:
     """`facts` are set two to a line."""
     cells = [text for name, value in facts.items() for text in (f"{name}:", str(value))]
     rows = [(cells[start : start + 4] + ["", ""])[:4] for start in range(0, len(cells), 4)]
     summary = Summary()
-    summary.tables = [SimpleTable(rows, title=title, txt_fmt={"data_aligns": "lrlr", "colsep": "   "}), *tables]
-    summary.add_extra_txt([line for note in notes for line in textwrap.wrap(note, WIDTH, subsequent_indent="  ")])
+    summary.tables = [
+        SimpleTable(rows, title=title, txt_fmt={"data_aligns": "lrlr", "colsep": "   "}),
+        *tables,
+    ]
+    summary.add_extra_txt(
+        [line for note in notes for line in textwrap.wrap(note, WIDTH, subsequent_indent="  ")]
+    )
     return summary
 
 
@@ -35,20 +46,18 @@ def text_table(rows: Sequence[Sequence[str]], headers: Sequence[str], stubs: Seq
     return SimpleTable(rows, headers, stubs, txt_fmt={"data_aligns": "r", "colsep": "  "})
 
 
-def coefficient_summary(results: Any, title: str, facts: Mapping[str, Any], notes: Sequence[str], alpha: float) -> Summary:
+def coefficient_summary(
+    results: Any, title: str, facts: Mapping[str, Any], notes: Sequence[str], alpha: float
+) -> Summary:
     normal_quantile(alpha)
     names = results.model.data.xnames
     if not names:
         return build_summary(title, facts, [], notes)
     columns = [results.params, results.bse, results.tvalues, results.pvalues, *results.conf_int(alpha).T]
     rows = [
-        [number(value), number(se), _rounded(statistic), _rounded(p), number(low), number(high)]
+        [number(value), number(se), rounded(statistic), rounded(p), number(low), number(high)]
         for value, se, statistic, p, low, high in zip(*columns, strict=True)
     ]
     letter = "t" if results.use_t else "z"
     headers = ["coef", "std err", letter, f"P>|{letter}|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
     return build_summary(title, facts, [text_table(rows, headers, names)], notes)
-
-
-def _rounded(value: float) -> str:
-    return "-" if np.isnan(value) else f"{value:.3f}"

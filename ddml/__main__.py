@@ -1,0 +1,8 @@
+"""python -m ddml"""
+
+import sys
+
+from ddml.cli import main
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,140 @@
+"""The results of Barker's regression."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from statsmodels.iolib.summary import Summary
+from statsmodels.regression.linear_model import GLS
+
+from ddml.arrays import Array
+from ddml.design.links import LINKS
+from ddml.errors import ModelError
+from ddml.inference.estimates import normal_quantile
+from ddml.inference.process_variance import process_variance
+from ddml.models.coefficients import CoefficientResults
+from ddml.models.summary import coefficient_summary, number
+
+if TYPE_CHECKING:
+    from ddml.density.barker import BarkerRegression
+
+
+class BarkerResults(CoefficientResults):
+    """A bias-adjusted regression.
+
+    Attributes
+    ----------
+    params, bse : Series
+        The coefficients, and their jackknife errors.
+    sampling_share : float
+        The share of the variance of abundance that is sampling error. With several covariates, it is the
+        greatest share for any combination of them.
+    nobs : int
+        The number of pairs.
+    """
+
+    model: BarkerRegression
+
+    def __init__(
+        self,
+        model: BarkerRegression,
+        params: Array,
+        covariance: Array,
+        share: float,
+        notes: list[str],
+        use_t: bool,
+    ) -> None:
+        super().__init__(model, params, covariance, use_t=use_t)
+        self.sampling_share, self._notes = share, notes
+        self.nobs, self.df_resid = len(model.endog), len(model.endog) - len(params)
+
+    @cached_property
+    def naive(self) -> Any:
+        """The weighted regression that takes the covariates as exact, as statsmodels' GLS results.
+
+        Its attribute ``sigma2`` is the process variance around the line (Burnham and White 2002). That may
+        be negative, and then counts as 0 in the weights.
+        """
+        model = self.model
+        sampling = np.zeros((self.nobs, self.nobs)) if model.endog_cov is None else model.endog_cov
+        sigma2 = process_variance(model.endog, model.exog, sampling)
+        total = sampling + max(sigma2, 1e-7 * np.abs(sampling).max(), 1e-300) * np.eye(self.nobs)
+        fit = GLS(model.data.orig_endog, model.data.orig_exog, sigma=total).fit(cov_type="fixed scale")
+        fit.sigma2 = sigma2
+        return fit
+
+    @property
+    def logit_slope(self) -> float:
+        """The change in the logit of survival for one more animal, at the mean estimate of survival.
+
+        It is the slope on ``N``, or else on the first covariate. It is NaN for recruitment, and if that
+        mean is not between 0 and 1.
+        """
+        return float(self.params[self._slope] * self._to_logit)
+
+    @property
+    def logit_slope_se(self) -> float:
+        """The standard error of `logit_slope`."""
+        return float(self.bse[self._slope] * self._to_logit)
+
+    def odds_ratio(self, change: float = 20, *, alpha: float = 0.05) -> pd.Series:
+        """The factor on the odds of survival for `change` more animals: estimate, lower and upper."""
+        normal_quantile(alpha)
+        if np.isnan(self._to_logit):
+            raise ModelError(
+                "Odds need a survival rate whose mean is between 0 and 1. Use params and conf_int."
+            )
+        slopes = np.append(self.params[self._slope], self.conf_int(alpha)[self._slope]) * self._to_logit
+        with np.errstate(over="ignore"):
+            estimate, *ends = np.exp(change * slopes)
+        return pd.Series([estimate, *sorted(ends)], index=["estimate", "lower", "upper"], name="odds_ratio")
+
+    def predict(self, exog: Any = None) -> Array:
+        """The fitted line at these rows of covariates, on the scale of ``endog``."""
+        return self.model.predict(self.params, exog)
+
+    def summary(self, *, alpha: float = 0.05) -> Summary:
+        """The adjusted coefficients, the naive slope beside them, and any doubts."""
+        name, naive = self.model.exog_names[self._slope], self.naive
+        facts = {
+            "Pairs": self.nobs,
+            f"Sampling share of var({name})": f"{self.sampling_share:.0%}",
+            "Naive slope": f"{number(naive.params[name])} (se {number(naive.bse[name])})",
+            "Naive process variance": number(naive.sigma2),
+        }
+        notes = ["Standard errors are from the jackknife.", self._odds_sentence(alpha)]
+        title = f"Barker regression of {self.model.endog_names} on {name}"
+        return coefficient_summary(self, title, facts, [*notes, *self._notes], alpha)
+
+    def __repr__(self) -> str:
+        return f"<Barker regression of {self.model.endog_names}, {self.nobs} pairs>"
+
+    def _odds_sentence(self, alpha: float) -> str:
+        if np.isnan(self._to_logit):
+            return ""
+        # The paper's yardstick: a fifth of mean abundance.
+        change = float(f"{0.2 * np.abs(self.model.exog[:, self._slope]).mean():.2g}")
+        estimate, lower, upper = self.odds_ratio(change, alpha=alpha)
+        return (
+            f"The slope of survival on the logit scale is {number(self.logit_slope)} (se "
+            f"{number(self.logit_slope_se)}). A rise of {change:g} in {self.model.exog_names[self._slope]} "
+            f"multiplies the odds of survival by {estimate:.3g} ({1 - alpha:.0%} interval {lower:.3g} to {upper:.3g})."
+        )
+
+    @property
+    def _slope(self) -> int:
+        names = self.model.exog_names
+        return names.index("N") if "N" in names else int(np.argmax(np.ptp(self.model.exog, axis=0) > 0))
+
+    @property
+    def _to_logit(self) -> float:
+        if self.model._link == "logit":
+            return 1.0
+        link = LINKS[self.model._link]
+        mean = link.values(self.model.endog).mean()
+        if self.model._rate != "phi" or not 0 < mean < 1:
+            return np.nan
+        return float(link.slope(link.predictors(mean), mean) / (mean * (1 - mean)))

@@ -1,0 +1,172 @@
+"""Pairs of a rate and abundance from a fit, with their covariances given the true abundance."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ddml.arrays import Array
+from ddml.errors import ModelError, ReliabilityWarning, choices, label, listing, warn
+from ddml.expressions import Expression
+from ddml.inference.estimates import BOUNDARY, CONFOUNDED, FIXED, Estimates
+from ddml.models import quantities
+from ddml.models.jolly_seber import JollySeberResults
+from ddml.models.popan import POPAN
+from ddml.models.pradel import Pradel
+from ddml.models.results import Results
+
+_RECRUITMENT = ("lam", "gamma", "f", "pent")
+
+
+@dataclass(frozen=True)
+class Pairs:
+    """The rate over each interval, and abundance at its start."""
+
+    times: Array
+    rate: Array
+    size: Array
+    rate_cov: Array
+    size_var: Array
+    cross_cov: Array
+
+    def take(self, rows: Array) -> "Pairs":
+        rate_cov = self.rate_cov[np.ix_(rows, rows)]
+        return Pairs(
+            self.times[rows],
+            self.rate[rows],
+            self.size[rows],
+            rate_cov,
+            self.size_var[rows],
+            self.cross_cov[rows],
+        )
+
+
+def pairs_from_fit(fit: Any, name: str, subset: str | None) -> tuple[Pairs, Array]:
+    """The usable pairs, and the times of all occasions."""
+    results = getattr(fit, "_results", fit)
+    if isinstance(results, JollySeberResults):
+        classes, times = results.model._classes, results.model._times
+        groups = _chosen_groups(classes, subset)
+        rates, sizes = results._estimates(name), results._estimates("N")
+        return _usable(*_paired(name, rates, sizes, groups, times)), times
+    if not isinstance(results, Results) or not isinstance(results.model, Pradel | POPAN):
+        kind = type(results.model if isinstance(results, Results) else results).__name__
+        raise ModelError(
+            f"from_fit needs estimates of abundance, which a {kind} does not give. Pass the results of fit() "
+            "on JollySeber, Pradel or POPAN."
+        )
+    return _from_likelihood(results, results.model, name, subset), results.model.histories._times
+
+
+def _from_likelihood(results: Results, model: Pradel | POPAN, name: str, subset: str | None) -> Pairs:
+    data, solution = model.histories, results._solution
+    classes = quantities.class_labels(data, data.groups)
+    if not results.converged:
+        raise ModelError("The fit did not converge, so its covariances are not valid. Use JollySeber.")
+    if len(model._strata) > len(classes):
+        raise ModelError(
+            "The fit has individual covariates, so it has no one rate for each time. Use JollySeber."
+        )
+    groups = _chosen_groups(classes, subset)
+    for parameter in (name, *_RECRUITMENT):
+        _require_free(model, parameter, groups)
+    rates, sizes = results._by_time(name), results._estimates("N")
+    pairs, usable = _paired(name, rates, sizes, groups, data._times)
+
+    at_limit = usable & (rates.status.reshape(-1, len(classes))[:, groups[0]] == BOUNDARY)
+    if at_limit.any():
+        warn(
+            f"{name} is held at a limit at time {listing(pairs.times[at_limit])}, which hides its sampling error "
+            "and may bias the slope. JollySeber's estimates have no such limits.",
+            ReliabilityWarning,
+        )
+
+    # A Hessian describes expected abundance, around which the true one varies as a multinomial count.
+    by_group = sizes.values.reshape(-1, len(classes))[:-1, groups]
+    with np.errstate(all="ignore"):
+        size_var = pairs.size_var - (by_group * (1 - by_group / model._ever_present(solution)[groups])).sum(
+            axis=1
+        )
+    if (short := usable & (size_var < -0.01 * pairs.size)).any():
+        warn(
+            f"The variance of N at time {listing(pairs.times[short])} is less than its demographic part, so "
+            "its sampling variance is taken as 0. Check the slope against one from JollySeber.",
+            ReliabilityWarning,
+        )
+    cross_cov = pairs.cross_cov
+    if name == "f":
+        # Entries do not follow abundance in that model, so a chance excess of animals lowers entries per head.
+        lam = pairs.rate + results._by_time("phi").values[groups[0] :: len(classes)]
+        cross_cov = cross_cov + _dilution(lam, pairs.rate, data._intervals)
+    return _usable(replace(pairs, size_var=np.maximum(size_var, 0.0), cross_cov=cross_cov), usable)
+
+
+def _dilution(lam: Array, f: Array, intervals: Array) -> Array:
+    """Minus the demographic covariance of f with N. It is f itself over an interval of 1."""
+    with np.errstate(all="ignore"):
+        return lam * (1 - (1 - f / lam) ** intervals) / intervals
+
+
+def _chosen_groups(classes: pd.DataFrame, subset: str | None) -> Array:
+    if subset is None:
+        return np.arange(len(classes))
+    query = Expression(subset, f"subset={subset!r}", ModelError)
+    for name in query.names:
+        if name not in classes:
+            raise ModelError(
+                f"subset={subset!r}: the fit has no groups by {name!r}. {choices(name, classes)}"
+            )
+    chosen = np.flatnonzero(query.select(classes.__getitem__, len(classes)))
+    if not chosen.size:
+        known = listing(" ".join(map(label, row)) for row in classes.itertuples(index=False))
+        raise ModelError(f"subset={subset!r} selects no group. The groups are {known}.")
+    return chosen
+
+
+def _require_free(model: Pradel | POPAN, name: str, groups: Array) -> None:
+    block = model._design.blocks.get(name)
+    if block is None:
+        return
+    for rows in block.index.T[groups]:
+        free = rows[rows < block.n_free]
+        if 2 * len(free) < len(rows) or np.linalg.matrix_rank(block.basis.columns[free]) < len(free):
+            raise ModelError(
+                f"{block.spec.formula.place} does not let {name} vary freely by time. Constant, smoothed or fixed "
+                f"estimates would give the regression their own pattern. Fit {name}='~time', or use JollySeber."
+            )
+
+
+def _paired(
+    name: str, rates: Estimates, sizes: Estimates, groups: Array, times: Array
+) -> tuple[Pairs, Array]:
+    """A pair for every interval, with abundance summed over the groups, and which pairs can be used."""
+    n_groups = len(sizes.values) // len(times)
+    rows = np.arange(len(times) - 1)[:, None] * n_groups + groups
+    own = rows[:, 0]
+    estimated = (rates.has_se | ((rates.status == BOUNDARY) & (rates.customary_se is None))) & (
+        rates.status != FIXED
+    )
+    known = (rates.status != CONFOUNDED)[rows].any(axis=1)
+    if not np.allclose(rates.values[rows][known], rates.values[own][known, None], atol=1e-9, equal_nan=True):
+        first = rates.labels.iloc[own[0]].drop("time")
+        example = " and ".join(f"{column} == {first.to_dict()[column]!r}" for column in first.index)
+        raise ModelError(
+            f"{name} differs between groups. Choose one, as with subset={example!r}, or pool them."
+        )
+    d_rate = rates.loadings[own]
+    d_size = sizes.loadings[rows].sum(axis=1)
+    cross_cov = (d_rate * d_size[:, : d_rate.shape[1]]).sum(axis=1)
+    size = sizes.values[rows].sum(axis=1)
+    pairs = Pairs(times[:-1], rates.values[own], size, d_rate @ d_rate.T, (d_size**2).sum(axis=1), cross_cov)
+    return pairs, estimated[own] & sizes.has_se[rows].all(axis=1)
+
+
+def _usable(pairs: Pairs, usable: Array) -> Pairs:
+    # No time-dependent model estimates the first abundance or the last rate.
+    if (lacking := np.flatnonzero(~usable[1:-1]) + 1).size:
+        warn(
+            f"Left out time {listing(pairs.times[lacking])}, where the rate or N has no estimate with a variance.",
+            ReliabilityWarning,
+        )
+    return pairs.take(np.flatnonzero(usable))

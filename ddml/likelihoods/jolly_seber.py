@@ -1,0 +1,102 @@
+"""The closed-form estimates of Jolly (1965) and Seber (1965), and their sampling errors.
+
+Each error is a row of loadings on independent parts, six for each occasion. Products of rows give the
+variances of Pollock et al. (1990), and every covariance with them. Errors are measured from the true
+numbers of animals, and from the chances of survival and capture.
+"""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from ddml.arrays import Array
+
+_PARTS = ("return", "marked_share", "correction", "capture", "marked_survival", "unmarked_survival")
+
+
+class Series(NamedTuple):
+    values: Array
+    loadings: Array
+    # Program JOLLY keeps a binomial variance that turns negative when survival is estimated above 1.
+    deficit: Array | float = 0.0
+
+
+def jolly_seber(counts: Mapping[str, Array], intervals: Array, corrected: bool) -> dict[str, Series]:
+    """Every series, by occasion or by interval, with NaN where it cannot be estimated."""
+    with np.errstate(all="ignore"):
+        series = _by_interval(*(counts[letter].astype(float) for letter in "nmRrz"), corrected)
+        phi, lam, realised = (_per_unit(series.pop(name), intervals) for name in ("phi", "lam", "realised"))
+        gamma = realised.values / lam.values
+        d_gamma = (realised.loadings - gamma[:, None] * lam.loadings) / lam.values[:, None]
+        f = Series(lam.values - realised.values, lam.loadings - realised.loadings)
+    return series | {"phi": phi, "lam": lam, "gamma": Series(gamma, d_gamma), "f": f}
+
+
+def _by_interval(n: Array, m: Array, R: Array, r: Array, z: Array, corrected: bool) -> dict[str, Series]:
+    one = float(corrected)
+    M = np.where(R > 0, m + (R + one) * z / (r + one), np.nan)
+    M[0], M[-1] = 0.0, np.nan
+    N = (n + one) * M / (m + one)
+    N[0] = np.nan
+    p = m / M
+    marked, present = M - m + R, N - n + R  # just after each occasion
+    phi = M[1:] / marked[:-1]
+    B = N[1:] - phi * present[:-1]
+
+    rho = 1 / r - 1 / R
+    uncaught, unmarked = np.maximum(N - n, 0.0), np.maximum(N - M, 0.0)
+    sd_M = np.sqrt((M - m) * marked * rho)
+    sd_M[0] = 0.0
+    d_M = _on("return", sd_M)
+    # Bias correction breaks N (M - m) = M (N - n). The excess gets a part of its own, so that both the
+    # variance of N and its covariances with phi keep their textbook forms.
+    shared = np.where(uncaught > 0, uncaught * np.sqrt(marked * rho / (M - m)), 0.0)
+    excess = np.maximum(N * uncaught * marked * rho / M - shared**2, 0.0)
+    d_share = _on("marked_share", np.sqrt(uncaught * unmarked / m))
+    d_N = _on("return", shared) + _on("correction", np.sqrt(excess)) + d_share
+    binomial = p * (1 - p) / N
+    d_p = -(p / M)[:, None] * d_M + _on("capture", np.sqrt(binomial))
+    d_p -= _on("marked_share", np.sqrt(binomial * unmarked / M))
+
+    d_next, d_released = (d_M / M[:, None])[1:], (d_M / marked[:, None])[:-1]
+    survival = np.append(phi * (1 - phi), 0.0) / marked
+    d_phi = phi[:, None] * (d_next - d_released) + _on("marked_survival", _root(survival))[:-1]
+
+    # Marked and unmarked animals do not survive in exactly the same proportion.
+    mismatch = survival * present * uncaught * unmarked / N
+    marked_part = np.minimum(marked / present, 1.0)
+    d_mismatch = _on("unmarked_survival", _root(mismatch * marked_part))
+    d_mismatch -= _on("marked_survival", _root(mismatch * (1 - marked_part)))
+    d_B = B[:, None] * d_next + d_share[1:] + d_mismatch[:-1]
+    d_B -= phi[:, None] * ((R * unmarked / M)[:-1, None] * d_released + d_share[:-1])
+
+    lam = N[1:] / present[:-1]
+    d_lam = (d_N[1:] - lam[:, None] * d_N[:-1]) / present[:-1, None]
+    d_f = (d_B - (lam - phi)[:, None] * d_N[:-1]) / present[:-1, None]
+    return {
+        "phi": Series(phi, d_phi, np.minimum(survival[:-1], 0.0)),
+        "p": Series(p, d_p),
+        "M": Series(M, d_M),
+        "N": Series(N, d_N),
+        "B": Series(B, d_B, np.minimum(mismatch[:-1], 0.0)),
+        "lam": Series(lam, d_lam),
+        "realised": Series(phi, d_lam - d_f),  # as the share that did survive, not the chance
+    }
+
+
+def _on(part: str, sizes: Array) -> Array:
+    """Loadings of each occasion on its own copy of one part."""
+    occasions = np.arange(len(sizes))
+    loadings = np.zeros((len(sizes), len(_PARTS) * len(sizes)))
+    loadings[occasions, _PARTS.index(part) * len(sizes) + occasions] = sizes
+    return loadings
+
+
+def _root(variance: Array) -> Array:
+    return np.sqrt(np.maximum(variance, 0.0))
+
+
+def _per_unit(rate: Series, intervals: Array) -> Series:
+    slope = rate.values ** (1 / intervals - 1) / intervals
+    return Series(rate.values ** (1 / intervals), slope[:, None] * rate.loadings, slope**2 * rate.deficit)

@@ -1,0 +1,110 @@
+"""A first analysis of capture histories, from the data to density dependence."""
+
+from collections.abc import Callable, Iterator
+
+import pandas as pd
+
+from ddml.data.histories import Histories
+from ddml.density.barker import BarkerRegression
+from ddml.density.barker_results import BarkerResults
+from ddml.errors import label
+from ddml.inference.estimates import BOUNDARY, CONFOUNDED, OUT_OF_RANGE
+from ddml.models.jolly_seber import JollySeber
+from ddml.models.results import Results
+from ddml.models.summary import number, rounded
+from ddml.report.candidates import rank_candidates
+from ddml.report.sections import Section
+
+_YEARLY = {"phi": ("survival", 3), "p": ("capture", 3), "lam": ("growth", 3), "N": ("abundance", 1)}
+_MARKS = {BOUNDARY: "b", CONFOUNDED: "c", OUT_OF_RANGE: "!"}
+_MEANINGS = {"b": "on a boundary", "c": "confounded", "!": "out of range"}
+
+
+def analyze(load: Callable[[], Histories], source: str) -> Iterator[Section]:
+    """The report's sections, each as soon as it is ready."""
+    section = Section("Data")
+    with section.attempt():
+        data = load()
+        section.say(source)
+        section.show(repr(data))
+    yield section
+
+    section, best = Section("Pradel models"), None
+    with section.attempt():
+        models = rank_candidates(data)
+        best = models.best
+        section.say(
+            "Survival (phi), capture (p) and growth (lam), ranked by AICc. Goodness of fit is not tested."
+        )
+        section.show(models._text(["n_params", "llf", "criterion", "delta", "weight"]))
+    yield section
+
+    section = Section("Survival, growth and abundance")
+    with section.attempt():
+        if best is None:
+            section.say("Not done: no Pradel model could be fitted.")
+        else:
+            _describe_rates(section, best)
+    yield section
+
+    section = Section("Density dependence (Barker regression)")
+    with section.attempt():
+        estimates = JollySeber(data).fit()
+        survival = BarkerRegression.from_fit(estimates, rate="phi").fit()
+        section.say(
+            f"Each rate is regressed on abundance, using {survival.nobs} pairs of Jolly-Seber estimates for all "
+            f"animals together. Sampling error is {survival.sampling_share:.0%} of the variance of abundance, "
+            "and the slopes are adjusted for it."
+        )
+        recruitment = BarkerRegression.from_fit(estimates, rate="f").fit()
+        _describe_slopes(section, {"survival": survival, "recruitment": recruitment})
+    yield section
+
+
+def _describe_rates(section: Section, fit: Results) -> None:
+    section.say(
+        f"From the best model, {fit.model._title}, with standard errors. Survival and growth are per unit of "
+        "time, from that occasion to the next."
+    )
+    labels = fit._estimates("N").labels
+    table, marks = labels.map(label), set()
+    shown = _YEARLY | ({"lam_realized": ("after losses", 3)} if fit.model._tally.lost[:-1].any() else {})
+    for name, (title, decimals) in shown.items():
+        rows = fit._by_time(name)
+        cells = []
+        for value, se, status in zip(rows.values, rows.se, rows.status, strict=True):
+            mark = _MARKS.get(status, "")
+            marks.add(mark)
+            error = f"({rounded(se, decimals)}){mark}" if pd.notna(se) else f"({mark})"
+            cells.append(f"{'-' if status == CONFOUNDED else rounded(value, decimals)} {error}")
+        table[title] = cells + [""] * (len(labels) - len(cells))
+    table = table.loc[labels.sort_values(list(labels)).index] if len(labels.columns) > 1 else table
+    section.show(table.to_string(index=False, col_space={title: 15 for title, _ in shown.values()}))
+    if legend := [f"{mark}: {meaning}" for mark, meaning in _MEANINGS.items() if mark in marks]:
+        section.say("; ".join(legend) + ".")
+    for problem in [fit._convergence_problem()] * (not fit.converged) + fit._recruitment_problem():
+        section.say(f"Warning: {problem}")
+
+
+def _describe_slopes(section: Section, fits: dict[str, BarkerResults]) -> None:
+    rows = {
+        rate: [fit.params["N"], fit.bse["N"], *fit.conf_int().loc["N"], fit.naive.params["N"]]
+        for rate, fit in fits.items()
+    }
+    table = pd.DataFrame.from_dict(
+        rows, orient="index", columns=["slope", "se", "2.5%", "97.5%", "naive slope"]
+    )
+    section.show(table.to_string(float_format=number, col_space=10))
+    if odds := fits["survival"]._odds_sentence(0.05):
+        section.say(odds)
+    verdicts = []
+    for rate, (_, _, lower, upper, _) in rows.items():
+        if fits[rate]._notes:
+            verdicts.append(f"The warnings below leave the slope of {rate} in doubt.")
+        elif lower <= 0 <= upper:
+            verdicts.append(f"For {rate} the interval includes 0, which is only weak evidence of no effect.")
+        else:
+            verdicts.append(
+                f"{rate.capitalize()} was {'lower' if upper < 0 else 'higher'} when abundance was high."
+            )
+    section.say(" ".join(verdicts))

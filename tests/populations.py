@@ -1,0 +1,62 @@
+"""Populations simulated animal by animal, with none of ddml's own likelihood or simulation code."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy.special import expit, logit
+
+import ddml
+
+
+class Study(NamedTuple):
+    caught: np.ndarray  # a row for each animal caught at least once
+    lost: np.ndarray
+    size: np.ndarray
+    marked: np.ndarray
+    births: np.ndarray
+    losses: np.ndarray
+
+    def histories(self, **options):
+        frame = pd.DataFrame(self.caught.astype(int)).assign(freq=np.where(self.lost, -1, 1))
+        return ddml.Histories.from_matrix(frame, **options)
+
+
+def run_study(rng, n_occasions, initial, survival, births, p, loss=0.0):
+    """`survival(t, size)` is a chance, and `births(t, released)` a number of animals."""
+    p = np.broadcast_to(p, n_occasions)
+    alive, total = np.arange(initial), initial
+    seen, lost, record = [], [], []
+    for t in range(n_occasions):
+        marked = np.isin(alive, np.concatenate(seen)).sum() if seen else 0
+        caught = rng.random(len(alive)) < p[t]
+        removed = caught & (rng.random(len(alive)) < loss)
+        seen.append(alive[caught])
+        lost.append(alive[removed])
+        size, alive = len(alive), alive[~removed]
+        chance, new = (survival(t, size), births(t, len(alive))) if t < n_occasions - 1 else (1, 0)
+        alive = np.append(alive[rng.random(len(alive)) < chance], np.arange(total, total + new))
+        total += new
+        record.append((size, marked, new, removed.sum()))
+    matrix = np.zeros((total, n_occasions), dtype=bool)
+    for t, animals in enumerate(seen):
+        matrix[animals, t] = True
+    ever = matrix.any(axis=1)
+    return Study(matrix[ever], np.isin(np.arange(total), np.concatenate(lost))[ever], *np.array(record).T)
+
+
+def steady_study(rng, n_occasions=7, initial=400, phi=0.7, f=0.35, p=0.5, loss=0.0):
+    """Each animal left after an occasion survives with chance phi, and has a Poisson number of recruits."""
+    return run_study(rng, n_occasions, initial, lambda t, n: phi, lambda t, n: rng.poisson(f * n), p, loss)
+
+
+def density_study(rng, s, slope, n_occasions=48, level=100, p=0.5):
+    """Survival is s at `level` animals, and its logit changes by `slope` for each one more."""
+
+    def survival(t, size):
+        return expit(logit(s) + slope * (size - level) + 0.1 * rng.standard_normal())
+
+    def births(t, released):
+        return rng.poisson(level * (1 - s) * np.exp(0.6 * rng.standard_normal() - 0.18))
+
+    return run_study(rng, n_occasions, level, survival, births, p)
