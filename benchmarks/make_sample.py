@@ -16,9 +16,7 @@ HEADER = """/* SIMULATED capture histories, written by benchmarks/make_sample.py
 
 if __name__ == "__main__":
     rng = np.random.default_rng(0)
-    histories = (
-        density_study(rng, 0.65, -0.005, n_occasions=30, level=300, p=0.6).histories().to_frame()["ch"]
-    )
+    histories = density_study(rng, 0.65, -0.005, n_occasions=30, level=300, p=0.6).histories().to_frame()["ch"]
     table = pd.crosstab(histories, rng.integers(2, size=len(histories))).sort_index(ascending=False)
     records = "".join(f"{history} {females} {males};\n" for history, females, males in table.itertuples())
     (Path(ddml.__file__).parent / "data" / "simulated.inp").write_text(HEADER + records)

@@ -41,9 +41,7 @@ def _sections(options: argparse.Namespace) -> Iterator[Section]:
     if options.command == "demo":
         return analyze(load_sample, _DEMO)
     reading = {name: getattr(options, name) for name in ("covariates", "intervals", "begin_time", "encoding")}
-    return analyze(
-        lambda: read(options.file, groups=_groups(options.groups), **reading), f"Read from {options.file}"
-    )
+    return analyze(lambda: read(options.file, groups=_groups(options.groups), **reading), f"Read from {options.file}")
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -63,15 +61,9 @@ def _parser() -> argparse.ArgumentParser:
         help="for a .inp file, a label for each column of frequencies, as in sex=Male,Female; for a table, "
         "the columns to group by. May be repeated",
     )
-    command.add_argument(
-        "--covariates", type=_names, metavar="X,Y", help="the numbers after a .inp file's frequencies"
-    )
-    command.add_argument(
-        "--intervals", type=_numbers, metavar="1,1,2", help="the time from each occasion to the next"
-    )
-    command.add_argument(
-        "--begin-time", type=float, metavar="TIME", help="the time of the first occasion (default: 1)"
-    )
+    command.add_argument("--covariates", type=_names, metavar="X,Y", help="the numbers after a .inp file's frequencies")
+    command.add_argument("--intervals", type=_numbers, metavar="1,1,2", help="the time from each occasion to the next")
+    command.add_argument("--begin-time", type=float, metavar="TIME", help="the time of the first occasion (default: 1)")
     command.add_argument("--encoding", metavar="NAME", help="the file's code page, if it is not Unicode")
     return parser
 
@@ -84,9 +76,7 @@ def _numbers(text: str) -> list[float]:
     try:
         return [float(part) for part in text.split(",")]
     except ValueError:
-        raise argparse.ArgumentTypeError(
-            f"{text!r} is not a list of numbers. Write it like 1,1,2.5"
-        ) from None
+        raise argparse.ArgumentTypeError(f"{text!r} is not a list of numbers. Write it like 1,1,2.5") from None
 
 
 def _groups(flags: list[str] | None) -> Any:
@@ -98,8 +88,6 @@ def _groups(flags: list[str] | None) -> Any:
     for flag in flags:
         name, _, levels = (part.strip() for part in flag.partition("="))
         if not name or not all(_names(levels)) or name in groups:
-            raise DataError(
-                f"--groups {flag}: give each name once, with its levels, as in --groups sex=Male,Female."
-            )
+            raise DataError(f"--groups {flag}: give each name once, with its levels, as in --groups sex=Male,Female.")
         groups[name] = _names(levels)
     return groups

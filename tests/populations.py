@@ -60,3 +60,19 @@ def density_study(rng, s, slope, n_occasions=48, level=100, p=0.5):
         return rng.poisson(level * (1 - s) * np.exp(0.6 * rng.standard_normal() - 0.18))
 
     return run_study(rng, n_occasions, level, survival, births, p)
+
+
+def jolly_seber_errors(rng, n_studies, corrected, phi=0.7, p=0.5, **population):
+    """The errors of the estimates in each of many studies, and the mean covariance that was reported."""
+    errors, reported = [], 0.0
+    for _ in range(n_studies):
+        study = steady_study(rng, phi=phi, p=p, **population)
+        left = (study.size - study.losses)[:-1]
+        lam, f = study.size[1:] / left, study.births[:-1] / left
+        truth = {"phi": phi, "p": p, "M": study.marked, "N": study.size, "B": study.births[:-1]}
+        truth |= {"lam": lam, "gamma": 1 - f / lam, "f": f}
+        fit = ddml.JollySeber(study.histories(), bias_correction=corrected).fit()
+        errors.append(np.concatenate([fit.estimates(name)["estimate"] - truth[name] for name in truth]))
+        reported += fit.cov_estimates(list(truth)) / n_studies
+    varies = np.diag(reported) > 0
+    return pd.DataFrame(errors, columns=reported.index).loc[:, varies], reported.loc[varies, varies]

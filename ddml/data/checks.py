@@ -120,7 +120,4 @@ def _length_fault(texts: list[str], lengths: Counter[int], place: Place) -> str:
         if zeros_dropped
         else "Give every history one symbol for each occasion."
     )
-    return (
-        f"{place(row)}: the history {texts[row]!r} has {len(texts[row])} occasions, "
-        f"but others have {usual}. {cure}"
-    )
+    return f"{place(row)}: the history {texts[row]!r} has {len(texts[row])} occasions, but others have {usual}. {cure}"

@@ -25,9 +25,7 @@ def checked_counts(frame: Any) -> tuple[dict[str, Array], Array]:
     if len(frame) < 2:
         raise DataError("The table needs a row for each occasion, and has fewer than two.")
     times = _times(frame)
-    counts = {
-        letter: _whole_numbers(frame[letter], blanks, times) for letter, blanks in _MAY_BE_BLANK.items()
-    }
+    counts = {letter: _whole_numbers(frame[letter], blanks, times) for letter, blanks in _MAY_BE_BLANK.items()}
     for part, whole in ("mn", "Rn", "rR"):
         if (over := np.flatnonzero(counts[part] > counts[whole])).size:
             raise DataError(
@@ -47,11 +45,7 @@ def checked_counts(frame: Any) -> tuple[dict[str, Array], Array]:
 
 
 def _times(frame: pd.DataFrame) -> Array:
-    named = (
-        frame.reset_index()
-        if frame.index.name in ("time", "occasion") and frame.index.name not in frame
-        else frame
-    )
+    named = frame.reset_index() if frame.index.name in ("time", "occasion") and frame.index.name not in frame else frame
     name = next((name for name in ("time", "occasion") if name in named), None)
     if name is None:
         return np.arange(1, len(frame) + 1)

@@ -166,9 +166,7 @@ class Histories:
             + (f"{self._intervals[0]:g} apart" if equal else f"at intervals of {listing(self._intervals)}"),
         ]
         for name in self._groups:
-            sizes = (
-                pd.Series(np.abs(self._freq)).groupby(self._column(name), observed=True, dropna=False).sum()
-            )
+            sizes = pd.Series(np.abs(self._freq)).groupby(self._column(name), observed=True, dropna=False).sum()
             lines.append(f"Groups by {name}: " + listing(f"{level} ({n})" for level, n in sizes.items()))
         if others := [name for name in self._covariates if name not in self._groups]:
             lines.append(f"Other columns: {listing(others)}")
@@ -181,9 +179,7 @@ class Histories:
     def _load(self, frame: pd.DataFrame, place: checks.Place, groups: Sequence[str] | None) -> None:
         frame = frame.rename(columns=str)
         if frame.columns.has_duplicates:
-            raise DataError(
-                f"Two columns are called {frame.columns[frame.columns.duplicated()][0]!r}. Rename one."
-            )
+            raise DataError(f"Two columns are called {frame.columns[frame.columns.duplicated()][0]!r}. Rename one.")
         if "ch" not in frame:
             raise DataError(
                 f"The data have no column 'ch' of capture histories, only {listing(frame)}. Rename that "
@@ -201,7 +197,7 @@ class Histories:
         if (unseen := np.flatnonzero(~seen & (freq != 0))).size:
             warn(
                 f"Left out {np.abs(freq[unseen]).sum()} animal(s) whose history has no capture: "
-                f"{listing(map(place, unseen), 3)}.",
+                f"{listing(map(place, unseen.tolist()), 3)}.",
                 DataWarning,
             )
         others = [name for name in frame if name not in ("ch", "freq")]

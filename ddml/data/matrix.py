@@ -27,9 +27,7 @@ def frame_from_matrix(matrix: Any, covariates: Sequence[str]) -> tuple[pd.DataFr
         raise DataError("The matrix needs one row an animal and one column an occasion.") from None
     table.columns = [str(name) for name in table]
     if table.columns.has_duplicates:
-        raise DataError(
-            f"The matrix has two columns called {table.columns[table.columns.duplicated()][0]!r}."
-        )
+        raise DataError(f"The matrix has two columns called {table.columns[table.columns.duplicated()][0]!r}.")
     for name in covariates:
         if name not in table:
             raise DataError(f"covariates: the matrix has no column {name!r}. {choices(name, table)}")
@@ -46,9 +44,7 @@ def frame_from_matrix(matrix: Any, covariates: Sequence[str]) -> tuple[pd.DataFr
             )
     if len(occasions) < 2 or table.empty:
         raise DataError("The matrix needs at least one row and two columns of occasions.")
-    frame = table.drop(columns=occasions).rename(
-        columns=lambda name: "freq" if name.lower() == "freq" else name
-    )
+    frame = table.drop(columns=occasions).rename(columns=lambda name: "freq" if name.lower() == "freq" else name)
     frame.insert(0, "ch", history_texts(np.column_stack([_captures(table[name]) for name in occasions])))
     return frame, years
 

@@ -66,9 +66,7 @@ def tally(caught: Array, freq: Array, stratum: Array, n_strata: int) -> Tally:
     first, last = first_and_last(caught)
     rows, occasions = np.nonzero(caught)
     everyone, lost = np.arange(len(freq)), np.flatnonzero(freq < 0)
-    return Tally(
-        count(occasions, rows), count(first, everyone), count(last, everyone), count(last[lost], lost)
-    )
+    return Tally(count(occasions, rows), count(first, everyone), count(last, everyone), count(last[lost], lost))
 
 
 def next_captures(caught: Array, freq: Array) -> Array:

@@ -74,9 +74,7 @@ class BarkerRegression(Model):
             raise ModelError(f"Earlier columns of exog determine {dependent}. Leave it out.")
         self.exog_var = regression_data.checked_exog_var(exog_var, columns)
         self.cross_cov = (
-            np.zeros((n, k))
-            if cross_cov is None
-            else regression_data.checked_rows(cross_cov, columns, "cross_cov")
+            np.zeros((n, k)) if cross_cov is None else regression_data.checked_rows(cross_cov, columns, "cross_cov")
         )
         self.endog_cov = None if endog_cov is None else regression_data.checked_endog_cov(endog_cov, n)
         self._link, self._rate = link, "phi"
@@ -136,9 +134,7 @@ class BarkerRegression(Model):
         exog = pd.DataFrame({"const": 1.0, "N": pairs.size}, index=index)
         for name, column in align_time_covariates(time_covariates, times).items():
             if name in exog or isinstance(column, pd.Categorical):
-                raise ModelError(
-                    f"time_covariates[{name!r}] must hold numbers, and not be called 'const' or 'N'."
-                )
+                raise ModelError(f"time_covariates[{name!r}] must hold numbers, and not be called 'const' or 'N'.")
             exog[name] = column[np.searchsorted(times, pairs.times)]
         only_size = exog.columns == "N"
         model = cls(

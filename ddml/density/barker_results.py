@@ -84,9 +84,7 @@ class BarkerResults(CoefficientResults):
         """The factor on the odds of survival for `change` more animals: estimate, lower and upper."""
         normal_quantile(alpha)
         if np.isnan(self._to_logit):
-            raise ModelError(
-                "Odds need a survival rate whose mean is between 0 and 1. Use params and conf_int."
-            )
+            raise ModelError("Odds need a survival rate whose mean is between 0 and 1. Use params and conf_int.")
         slopes = np.append(self.params[self._slope], self.conf_int(alpha)[self._slope]) * self._to_logit
         with np.errstate(over="ignore"):
             estimate, *ends = np.exp(change * slopes)

@@ -65,9 +65,7 @@ def _from_likelihood(results: Results, model: Pradel | POPAN, name: str, subset:
     if not results.converged:
         raise ModelError("The fit did not converge, so its covariances are not valid. Use JollySeber.")
     if len(model._strata) > len(classes):
-        raise ModelError(
-            "The fit has individual covariates, so it has no one rate for each time. Use JollySeber."
-        )
+        raise ModelError("The fit has individual covariates, so it has no one rate for each time. Use JollySeber.")
     groups = _chosen_groups(classes, subset)
     for parameter in (name, *_RECRUITMENT):
         _require_free(model, parameter, groups)
@@ -85,9 +83,7 @@ def _from_likelihood(results: Results, model: Pradel | POPAN, name: str, subset:
     # A Hessian describes expected abundance, around which the true one varies as a multinomial count.
     by_group = sizes.values.reshape(-1, len(classes))[:-1, groups]
     with np.errstate(all="ignore"):
-        size_var = pairs.size_var - (by_group * (1 - by_group / model._ever_present(solution)[groups])).sum(
-            axis=1
-        )
+        size_var = pairs.size_var - (by_group * (1 - by_group / model._ever_present(solution)[groups])).sum(axis=1)
     if (short := usable & (size_var < -0.01 * pairs.size)).any():
         warn(
             f"The variance of N at time {listing(pairs.times[short])} is less than its demographic part, so "
@@ -114,9 +110,7 @@ def _chosen_groups(classes: pd.DataFrame, subset: str | None) -> Array:
     query = Expression(subset, f"subset={subset!r}", ModelError)
     for name in query.names:
         if name not in classes:
-            raise ModelError(
-                f"subset={subset!r}: the fit has no groups by {name!r}. {choices(name, classes)}"
-            )
+            raise ModelError(f"subset={subset!r}: the fit has no groups by {name!r}. {choices(name, classes)}")
     chosen = np.flatnonzero(query.select(classes.__getitem__, len(classes)))
     if not chosen.size:
         known = listing(" ".join(map(label, row)) for row in classes.itertuples(index=False))
@@ -137,23 +131,17 @@ def _require_free(model: Pradel | POPAN, name: str, groups: Array) -> None:
             )
 
 
-def _paired(
-    name: str, rates: Estimates, sizes: Estimates, groups: Array, times: Array
-) -> tuple[Pairs, Array]:
+def _paired(name: str, rates: Estimates, sizes: Estimates, groups: Array, times: Array) -> tuple[Pairs, Array]:
     """A pair for every interval, with abundance summed over the groups, and which pairs can be used."""
     n_groups = len(sizes.values) // len(times)
     rows = np.arange(len(times) - 1)[:, None] * n_groups + groups
     own = rows[:, 0]
-    estimated = (rates.has_se | ((rates.status == BOUNDARY) & (rates.customary_se is None))) & (
-        rates.status != FIXED
-    )
+    estimated = (rates.has_se | ((rates.status == BOUNDARY) & (rates.customary_se is None))) & (rates.status != FIXED)
     known = (rates.status != CONFOUNDED)[rows].any(axis=1)
     if not np.allclose(rates.values[rows][known], rates.values[own][known, None], atol=1e-9, equal_nan=True):
         first = rates.labels.iloc[own[0]].drop("time")
         example = " and ".join(f"{column} == {first.to_dict()[column]!r}" for column in first.index)
-        raise ModelError(
-            f"{name} differs between groups. Choose one, as with subset={example!r}, or pool them."
-        )
+        raise ModelError(f"{name} differs between groups. Choose one, as with subset={example!r}, or pool them.")
     d_rate = rates.loadings[own]
     d_size = sizes.loadings[rows].sum(axis=1)
     cross_cov = (d_rate * d_size[:, : d_rate.shape[1]]).sum(axis=1)

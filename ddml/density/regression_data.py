@@ -26,14 +26,9 @@ def checked_variables(endog: Any, exog: Any) -> tuple[pd.Series, pd.DataFrame]:
         names = [str(name) for name in exog]
     else:
         constant = np.all(columns == 1, axis=0)
-        names = [
-            "const" if flat else f"x{count}"
-            for flat, count in zip(constant, np.cumsum(~constant), strict=True)
-        ]
+        names = ["const" if flat else f"x{count}" for flat, count in zip(constant, np.cumsum(~constant), strict=True)]
     name = getattr(endog, "name", None)
-    return pd.Series(response, index, name="y" if name is None else str(name)), pd.DataFrame(
-        columns, index, names
-    )
+    return pd.Series(response, index, name="y" if name is None else str(name)), pd.DataFrame(columns, index, names)
 
 
 def checked_rows(values: Any, exog: pd.DataFrame, name: str) -> Array:
@@ -52,9 +47,7 @@ def checked_rows(values: Any, exog: pd.DataFrame, name: str) -> Array:
     if numbers.shape == (n,) and varying.sum() == 1:
         numbers = np.outer(numbers, varying)
     if numbers.shape != (n, k) and (name, numbers.shape) != ("exog_var", (n, k, k)):
-        raise DataError(
-            f"{name} has the shape {numbers.shape}. Give {(n, k)} as for exog, with 0 for exact columns."
-        )
+        raise DataError(f"{name} has the shape {numbers.shape}. Give {(n, k)} as for exog, with 0 for exact columns.")
     _require_aligned(values, exog.index, name)
     if numbers[:, ~varying].any():
         raise DataError(f"{name} is not 0 for the constant column of exog. Check the order of its columns.")
@@ -73,9 +66,7 @@ def checked_endog_cov(values: Any, n: int) -> Array:
     numbers = _numbers(values, "endog_cov")
     matrix = np.diag(numbers) if numbers.ndim == 1 else numbers
     if matrix.shape != (n, n):
-        raise DataError(
-            f"endog_cov has the shape {numbers.shape}. Give {n} variances, or their {n} x {n} matrix."
-        )
+        raise DataError(f"endog_cov has the shape {numbers.shape}. Give {n} variances, or their {n} x {n} matrix.")
     _require_covariance(matrix, "endog_cov")
     return matrix
 
@@ -99,6 +90,4 @@ def _require_aligned(values: Any, index: pd.Index, name: str) -> None:
 def _require_covariance(matrix: Array, place: str) -> None:
     tolerance = 1e-8 * np.abs(matrix).max()
     if np.abs(matrix - matrix.T).max() > tolerance or np.linalg.eigvalsh(matrix)[0] < -tolerance:
-        raise DataError(
-            f"{place} is not symmetric or gives a negative variance. Give variances and covariances."
-        )
+        raise DataError(f"{place} is not symmetric or gives a negative variance. Give variances and covariances.")

@@ -25,9 +25,7 @@ class Block:
     is given by (time, stratum) with NaN where there are none.
     """
 
-    def __init__(
-        self, spec: Specification, strata: Strata, revise: Callable[[Array], Array] | None = None
-    ) -> None:
+    def __init__(self, spec: Specification, strata: Strata, revise: Callable[[Array], Array] | None = None) -> None:
         self.spec, self.parameter = spec, spec.parameter
         live = strata.live(len(spec.variables.occasions))
         self._classes, class_of_cell = _classes(spec, strata, live, every_cell=revise is not None)
@@ -58,9 +56,7 @@ class Block:
         prefixed = [f"{self.parameter.name}.{name}" for name in names]
         self.names = [prefixed[column] for column in self.basis.kept]
         self.dropped = [name for name in prefixed if name not in self.names]
-        self.link: Link = (
-            self._multinomial(sets[free][first_free]) if spec.link == "mlogit" else LINKS[spec.link]
-        )
+        self.link: Link = self._multinomial(sets[free][first_free]) if spec.link == "mlogit" else LINKS[spec.link]
         self.unit = self._unit()
         self._columns = self.basis.columns * self.unit
 
@@ -72,17 +68,13 @@ class Block:
     @property
     def has_walls(self) -> bool:
         """Whether the link lets an estimate leave the parameter's range."""
-        return self.n_free > 0 and (
-            self.link.lowest < 0 or (self.parameter.is_chance and self.link.highest > 1)
-        )
+        return self.n_free > 0 and (self.link.lowest < 0 or (self.parameter.is_chance and self.link.highest > 1))
 
     def fixed_cells(self) -> Array:
         return np.concatenate([np.full(self.n_free, np.nan), self._constants[:-1], [np.nan]])[self.index]
 
     def labels(self) -> pd.DataFrame:
-        return (
-            row_labels(self.spec, self._classes, self._row_of_class).iloc[self.order].reset_index(drop=True)
-        )
+        return row_labels(self.spec, self._classes, self._row_of_class).iloc[self.order].reset_index(drop=True)
 
     def rows(self, coordinates: Array) -> Array:
         """The value of each row, for a batch of coordinates."""
@@ -97,9 +89,7 @@ class Block:
             return coordinates
         by_cell = gradient.reshape(len(gradient), -1)[:, self._free_cells]
         by_row = np.add.reduceat(by_cell, self._free_starts, axis=1)
-        return (
-            self.link.pull_back(self._predictors(coordinates), rows[:, : self.n_free], by_row) @ self._columns
-        )
+        return self.link.pull_back(self._predictors(coordinates), rows[:, : self.n_free], by_row) @ self._columns
 
     def coordinates_near(self, target: Array | float) -> Array:
         """The coordinates that come closest to a value for each cell."""
@@ -142,9 +132,7 @@ class Block:
         parameter, span = self.parameter, float(self.spec.variables.data._intervals.mean())
         if self.spec.link == "mlogit" or not self.n_free:
             return 1.0
-        typical = (
-            0.5 if parameter.is_chance or self.link.highest == 1 or parameter.per_time == "adds" else 1.0
-        )
+        typical = 0.5 if parameter.is_chance or self.link.highest == 1 or parameter.per_time == "adds" else 1.0
         ends = typical * np.exp([0.0, 0.005 if parameter.is_chance else 0.01])
         if parameter.per_time == "compounds":
             ends = ends ** (1 / span)
@@ -161,9 +149,7 @@ def _classes(spec: Specification, strata: Strata, live: Array, every_cell: bool)
     keys = [data._column(name)[strata.example] for name in needs.columns] + [strata.entry] * needs.cohort
     kind = np.arange(len(strata)) if every_cell else distinct_rows(keys, len(strata))[0]
     position, stratum = np.nonzero(live)
-    codes, first = distinct_rows(
-        [position * (needs.time or every_cell) * len(strata) + kind[stratum]], len(stratum)
-    )
+    codes, first = distinct_rows([position * (needs.time or every_cell) * len(strata) + kind[stratum]], len(stratum))
     class_of_cell = np.zeros(live.shape, dtype=int)
     class_of_cell[live] = codes
     return Cells(position[first], strata.example[stratum[first]]), class_of_cell

@@ -31,9 +31,7 @@ class Design:
     def reals(self, coordinates: Array) -> Reals:
         return {name: self.rows(name, coordinates)[:, block.index] for name, block in self.blocks.items()}
 
-    def evaluate(
-        self, kernel: Callable[[Reals], tuple[Array, Reals]], coordinates: Array
-    ) -> tuple[Array, Array]:
+    def evaluate(self, kernel: Callable[[Reals], tuple[Array, Reals]], coordinates: Array) -> tuple[Array, Array]:
         """A kernel's values for a batch of coordinates, and its gradients in them."""
         rows = {name: self.rows(name, coordinates) for name in self.blocks}
         values, gradients = kernel({name: rows[name][:, block.index] for name, block in self.blocks.items()})

@@ -127,9 +127,7 @@ class Formula:
         try:
             terms = [tuple(factor.expr for factor in term.factors) for term in formulaic.Formula(text)]
         except (formulaic.errors.FormulaicError, RecursionError, TypeError):
-            raise self._fault(
-                "cannot read it. Check its brackets, and put one operator between terms."
-            ) from None
+            raise self._fault("cannot read it. Check its brackets, and put one operator between terms.") from None
         if any(len(term) > 1 and {"0", "1"} & set(term) for term in terms):
             raise self._fault("0 and 1 only remove and add the intercept. Put arithmetic inside I().")
         for index, atom in enumerate(self.atoms):
@@ -169,9 +167,7 @@ class Formula:
                     "identifier, or a number stored as text."
                 )
         text = " + ".join(["0", *(":".join(term) for term in self._terms)])
-        matrix = formulaic.model_matrix(
-            text, pd.DataFrame(frame), context={}, output="numpy", na_action="ignore"
-        )
+        matrix = formulaic.model_matrix(text, pd.DataFrame(frame), context={}, output="numpy", na_action="ignore")
 
         def restore(stand_in: re.Match[str]) -> str:
             index, contrast, level = int(stand_in[1]), stand_in[2] or "", stand_in[3]

@@ -45,9 +45,7 @@ class Specification:
         for query, value in fixed.items():
             place = f"fixed[{name!r}]" + (f"[{query!r}]" if query != "True" else "")
             if not isinstance(value, Real) or np.isnan(float(value)):
-                raise ModelError(
-                    f"{place} is {value!r}. Give a query and a number, as in {{'time == 3': 1.0}}."
-                )
+                raise ModelError(f"{place} is {value!r}. Give a query and a number, as in {{'time == 3': 1.0}}.")
             self._check_range(np.array(float(value)), place)
             self._rules.append((place, Expression(query, place, ModelError), float(value)))
             variables.needs(self._rules[-1][1].names, place)
@@ -79,9 +77,7 @@ class Specification:
         for place, query, value in self._rules:
             chosen = query.select(lambda name: self.variables.column(name, cells), len(cells))
             if not chosen.any():
-                raise ModelError(
-                    f"{place} selects no row. See the model's design_data for the values it can take."
-                )
+                raise ModelError(f"{place} selects no row. See the model's design_data for the values it can take.")
             if np.any(np.abs(values[chosen] - value) > 0):
                 raise ModelError(f"{place} selects rows that are already fixed at another value. Narrow it.")
             values[chosen] = value

@@ -50,9 +50,7 @@ def _aligned(name: str, values: Any, times: Array) -> pd.Series:
         raise ModelError(f"{place} must be indexed by time, with each time once and as a number ({span}).")
     index = pd.Index(np.round(index.to_numpy(dtype=float), 8))
     # Row numbers 0, 1, 2 overlap the times 1, 2, 3, and would shift every value by one occasion.
-    numbered = (
-        isinstance(values.index, pd.RangeIndex) and values.index.start == 0 and values.index.name is None
-    )
+    numbered = isinstance(values.index, pd.RangeIndex) and values.index.start == 0 and values.index.name is None
     wanted = np.round(times.astype(float), 8)
     if (numbered and times[0] != 0) or not index.isin(wanted).any():
         raise ModelError(

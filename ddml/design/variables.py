@@ -97,9 +97,7 @@ class Variables:
         if name not in self._built_in:
             return self.data._column(name)[cells.animal]
         if name in _OF_TIME:
-            return (
-                times[occasion] if name == "time" else tidy_times(times[occasion] - times[self.occasions[0]])
-            )
+            return times[occasion] if name == "time" else tidy_times(times[occasion] - times[self.occasions[0]])
         cohort = times[first_and_last(self.data._caught[cells.animal])[0]]
         if name in _OF_AGE:
             return tidy_times(times[occasion] - cohort)
@@ -144,9 +142,7 @@ class Variables:
     def _checked_edits(self, edited: Any) -> pd.DataFrame:
         place = f"design[{self.parameter.name!r}]"
         if not isinstance(edited, pd.DataFrame) or KEY not in edited or edited.columns.has_duplicates:
-            raise ModelError(
-                f"{place} must be a frame from design_data, with its column {KEY!r} and no two alike."
-            )
+            raise ModelError(f"{place} must be a frame from design_data, with its column {KEY!r} and no two alike.")
         n_rows = len(self._layout()[0])
         if len(edited) != n_rows or set(edited[KEY]) != set(range(n_rows)):
             raise ModelError(

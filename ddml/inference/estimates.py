@@ -78,9 +78,7 @@ def normal_quantile(alpha: float) -> float:
 def joint_covariance(estimates: Mapping[str, Estimates]) -> pd.DataFrame:
     """The covariance of the rows of several quantities, with NaN for those that have no standard error."""
     width = max(part.loadings.shape[1] for part in estimates.values())
-    padded = [
-        np.pad(part.loadings, ((0, 0), (0, width - part.loadings.shape[1]))) for part in estimates.values()
-    ]
+    padded = [np.pad(part.loadings, ((0, 0), (0, width - part.loadings.shape[1]))) for part in estimates.values()]
     loadings = np.concatenate(padded)
     has_se = np.concatenate([part.has_se for part in estimates.values()])
     names = [row for name, part in estimates.items() for row in part.row_names(name)]

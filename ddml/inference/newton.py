@@ -42,9 +42,7 @@ class Climb(NamedTuple):
     iterations: int
 
 
-def climb(
-    objective: Objective, point: Array, tolerance: float, maxiter: int, *, stop_at_wall: bool = False
-) -> Climb:
+def climb(objective: Objective, point: Array, tolerance: float, maxiter: int, *, stop_at_wall: bool = False) -> Climb:
     """Go uphill until the gain that the gradient and the Hessian predict is below `tolerance`.
 
     The trust region is a box along the Hessian's eigenvectors, so a flat direction does not shorten the

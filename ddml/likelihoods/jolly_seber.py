@@ -25,7 +25,7 @@ class Series(NamedTuple):
 def jolly_seber(counts: Mapping[str, Array], intervals: Array, corrected: bool) -> dict[str, Series]:
     """Every series, by occasion or by interval, with NaN where it cannot be estimated."""
     with np.errstate(all="ignore"):
-        series = _by_interval(*(counts[letter].astype(float) for letter in "nmRrz"), corrected)
+        series = _by_interval(counts, corrected)
         phi, lam, realised = (_per_unit(series.pop(name), intervals) for name in ("phi", "lam", "realised"))
         gamma = realised.values / lam.values
         d_gamma = (realised.loadings - gamma[:, None] * lam.loadings) / lam.values[:, None]
@@ -33,7 +33,8 @@ def jolly_seber(counts: Mapping[str, Array], intervals: Array, corrected: bool) 
     return series | {"phi": phi, "lam": lam, "gamma": Series(gamma, d_gamma), "f": f}
 
 
-def _by_interval(n: Array, m: Array, R: Array, r: Array, z: Array, corrected: bool) -> dict[str, Series]:
+def _by_interval(counts: Mapping[str, Array], corrected: bool) -> dict[str, Series]:
+    n, m, R, r, z = (counts[letter].astype(float) for letter in "nmRrz")
     one = float(corrected)
     M = np.where(R > 0, m + (R + one) * z / (r + one), np.nan)
     M[0], M[-1] = 0.0, np.nan

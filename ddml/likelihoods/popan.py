@@ -17,9 +17,7 @@ def unmarked_shares(phi: Array, p: Array, pent: Array) -> Array:
     return unmarked_present(1 - pent.sum(axis=1), pent, phi, p)
 
 
-def popan_likelihood(
-    tally: Tally, phi: Array, p: Array, pent: Array, f0: Array, barrier: float = 0.0
-) -> Evaluation:
+def popan_likelihood(tally: Tally, phi: Array, p: Array, pent: Array, f0: Array, barrier: float = 0.0) -> Evaluation:
     unmarked = unmarked_shares(phi, p, pent)
     captures, gradient = capture_likelihood(tally, phi, p, barrier)
     presences, d_unmarked = log_term(tally.first, unmarked, barrier)
@@ -49,9 +47,7 @@ def _log_one_minus(x: Array) -> Array:
 def _log_orderings(f0: Array, caught: Array) -> tuple[Array, Array]:
     """The log of (caught + f0)! / f0!, and its derivative."""
     low, high = f0.real + 1, f0.real + caught + 1
-    slope = np.where(
-        low < _HUGE, special.digamma(high) - special.digamma(low), np.log1p(caught / (low - 0.5))
-    )
+    slope = np.where(low < _HUGE, special.digamma(high) - special.digamma(low), np.log1p(caught / (low - 0.5)))
     if np.iscomplexobj(f0):
         exact = special.zeta(2, high) - special.zeta(2, low)
         slope = slope + 1j * f0.imag * np.where(low < _HUGE, exact, -caught / (low - 0.5) / (high - 0.5))

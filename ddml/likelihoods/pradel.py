@@ -26,9 +26,7 @@ def trajectory(phi: Array, p: Array, lam: Array, eta: Array) -> Trajectory:
     return Trajectory(size, unmarked_present(1.0, entries, phi, p), entries, spared)
 
 
-def pradel_likelihood(
-    tally: Tally, phi: Array, p: Array, lam: Array, eta: Array, barrier: float = 0.0
-) -> Evaluation:
+def pradel_likelihood(tally: Tally, phi: Array, p: Array, lam: Array, eta: Array, barrier: float = 0.0) -> Evaluation:
     size, unmarked, entries, spared = trajectory(phi, p, lam, eta)
     captures, gradient = capture_likelihood(tally, phi, p, barrier)
     releases, d_eta = log_term(tally.released[:-1], eta, barrier)

@@ -53,15 +53,10 @@ class FormulaModel(LikelihoodModel, ABC):
         fixed, links = by_parameter(fixed, "fixed", formulas), by_parameter(links, "links", formulas)
         parameters = [parameter for parameter in self._PARAMETERS if parameter.name in formulas]
         variables = model_variables(data, parameters, self._CONDITIONS_ON_RELEASE, time_covariates, design)
-        specs = [
-            Specification(variables[name], formulas[name], links.get(name), fixed.get(name))
-            for name in variables
-        ]
+        specs = [Specification(variables[name], formulas[name], links.get(name), fixed.get(name)) for name in variables]
 
         always = () if self._CONDITIONS_ON_RELEASE else data.groups
-        self._columns = list(
-            dict.fromkeys([*always, *(name for spec in specs for name in spec.needs.columns)])
-        )
+        self._columns = list(dict.fromkeys([*always, *(name for spec in specs for name in spec.needs.columns)]))
         self._strata = stratify(data, self._columns, any(spec.needs.cohort for spec in specs))
         self._tally = data._tally(self._strata.code, len(self._strata))
         self._design = Design([self._block(spec) for spec in specs])
@@ -72,9 +67,7 @@ class FormulaModel(LikelihoodModel, ABC):
         self.data.xnames, self.data.ynames = self._design.names, "ch"
 
     @classmethod
-    def design_data(
-        cls, data: Histories, *, time_covariates: TimeCovariates = None
-    ) -> dict[str, pd.DataFrame]:
+    def design_data(cls, data: Histories, *, time_covariates: TimeCovariates = None) -> dict[str, pd.DataFrame]:
         """A frame for each parameter, to edit and pass back as ``design=``, like RMark's ``ddl``.
 
         Columns that you add may be used in formulas. A column ``fix`` fixes the rows in which it is not
@@ -115,9 +108,7 @@ class FormulaModel(LikelihoodModel, ABC):
 
     def score(self, params: Sequence[float] | pd.Series) -> Array:
         """The exact gradient of the log-likelihood."""
-        return np.linalg.solve(
-            self._design.to_coefficients.T, self._objective()(self._coordinates(params))[1]
-        )
+        return np.linalg.solve(self._design.to_coefficients.T, self._objective()(self._coordinates(params))[1])
 
     def hessian(self, params: Sequence[float] | pd.Series) -> Array:
         """The exact Hessian of the log-likelihood."""
@@ -131,15 +122,11 @@ class FormulaModel(LikelihoodModel, ABC):
     def simulate(self, params: Sequence[float] | pd.Series, *, seed: Seed = None) -> Histories:
         """New histories at these coefficients, on the same occasions and in the same groups."""
         with np.errstate(all="ignore"):
-            return self._draw(
-                self._design.reals(self._coordinates(params)[None]), np.random.default_rng(seed)
-            )
+            return self._draw(self._design.reals(self._coordinates(params)[None]), np.random.default_rng(seed))
 
     def predict(self, *args: Any, **kwargs: Any) -> NoReturn:
         """Not available: statsmodels' version assumes one design matrix."""
-        raise ModelError(
-            "Each parameter has its own design, so there is no predict. Use fit.estimates(name)."
-        )
+        raise ModelError("Each parameter has its own design, so there is no predict. Use fit.estimates(name).")
 
     @classmethod
     def from_formula(cls, *args: Any, **kwargs: Any) -> NoReturn:
@@ -205,9 +192,7 @@ class FormulaModel(LikelihoodModel, ABC):
             params = params.reindex(names) if len(params) == len(names) else [np.nan]
         values = np.asarray(params, dtype=float)
         if values.shape != (len(names),) or not np.isfinite(values).all():
-            raise ModelError(
-                f"Give one finite number for each of the {len(names)} coefficients: {listing(names)}."
-            )
+            raise ModelError(f"Give one finite number for each of the {len(names)} coefficients: {listing(names)}.")
         return np.linalg.solve(self._design.to_coefficients, values)
 
     def _fingerprint(self) -> str:
@@ -215,6 +200,4 @@ class FormulaModel(LikelihoodModel, ABC):
         data = self.histories
         rows = np.column_stack([data._caught, (data._freq < 0) & ~data._caught[:, -1]])
         _, first, kind = np.unique(row_keys(rows), return_index=True, return_inverse=True)
-        return hashlib.sha256(
-            rows[first].tobytes() + np.bincount(kind, np.abs(data._freq)).tobytes()
-        ).hexdigest()
+        return hashlib.sha256(rows[first].tobytes() + np.bincount(kind, np.abs(data._freq)).tobytes()).hexdigest()

@@ -77,9 +77,7 @@ class CJS(FormulaModel):
         return llf, gradient
 
     def _observables(self, reals: Reals, released: Array) -> Array:
-        return recapture_means(
-            released, over_intervals(reals["phi"], self.histories._intervals)[0], reals["p"]
-        )
+        return recapture_means(released, over_intervals(reals["phi"], self.histories._intervals)[0], reals["p"])
 
     def _start_values(self, caution: int) -> dict[str, Array | float]:
         rough = rough_rates(self._tally, caution)
@@ -95,9 +93,7 @@ class CJS(FormulaModel):
         data = self.histories
         first, last = first_and_last(data._caught)
         lost_at_first = (data._freq < 0) & (first == last)
-        lost_later = np.bincount(
-            last, np.where((data._freq < 0) & (first < last), -data._freq, 0), data.n_occasions
-        )
+        lost_later = np.bincount(last, np.where((data._freq < 0) & (first < last), -data._freq, 0), data.n_occasions)
         loss = simulation.loss_shares(lost_later, self._tally.recaptured.sum(axis=1))
         source = np.repeat(np.arange(len(first)), np.abs(data._freq))
         caught, lost = simulation.draw_recaptures(

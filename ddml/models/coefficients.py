@@ -28,11 +28,7 @@ class CoefficientResults(LikelihoodModelResults):
     ) -> Any:
         """The covariance of the coefficients, or of contrasts of them. The arguments are statsmodels'."""
         covariance = super().cov_params(r_matrix, column, scale, cov_p, other)
-        return (
-            self.model.data.wrap_output(covariance, "cov")
-            if r_matrix is None and column is None
-            else covariance
-        )
+        return self.model.data.wrap_output(covariance, "cov") if r_matrix is None and column is None else covariance
 
 
 class Labelled(ResultsWrapper):

@@ -31,9 +31,7 @@ def solve(model: FormulaModel, start: Array | None, maxiter: int) -> Solution:
     maximum = maximize(objective, start, maxiter=maxiter, has_walls=model._has_walls)
 
     with np.errstate(all="ignore"):
-        generic = design.coordinates_near(model._start_values(0)) + design.jitter(
-            np.random.default_rng(0), 0.3
-        )
+        generic = design.coordinates_near(model._start_values(0)) + design.jitter(np.random.default_rng(0), 0.3)
 
     def unidentified(released: Array) -> Array:
         def observables(points: Array) -> Array:

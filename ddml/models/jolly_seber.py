@@ -51,9 +51,7 @@ class JollySeber:
     ['confounded', 'ok', 'ok']
     """
 
-    def __init__(
-        self, data: Histories, *, bias_correction: bool = True, by: str | Sequence[str] | None = None
-    ) -> None:
+    def __init__(self, data: Histories, *, bias_correction: bool = True, by: str | Sequence[str] | None = None) -> None:
         require_single_state(data, "JollySeber")
         columns = as_names(by)
         for name in columns:
@@ -157,9 +155,7 @@ class JollySeberResults(ReportsEstimates):
         loadings[~has_se] = 0.0
         variance = (loadings**2).sum(axis=1)
         floor = model._counts[_FLOORS[name]].ravel() if name in _FLOORS else None
-        outside = (values < (0 if floor is None else floor) - 1e-9) | (
-            (name in _CHANCES) & (values > 1 + 1e-9)
-        )
+        outside = (values < (0 if floor is None else floor) - 1e-9) | ((name in _CHANCES) & (values > 1 + 1e-9))
         known = (name == "M") & (by_time % n_times == 0)
         status = np.select(
             [known, ~np.isfinite(values), outside, variance < 1e-20],

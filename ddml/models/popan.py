@@ -72,9 +72,7 @@ class POPAN(FormulaModel):
         links: Links = None,
         design: DesignData = None,
     ) -> None:
-        super().__init__(
-            data, {"phi": phi, "p": p, "pent": pent, "N": N}, time_covariates, fixed, links, design
-        )
+        super().__init__(data, {"phi": phi, "p": p, "pent": pent, "N": N}, time_covariates, fixed, links, design)
 
     @property
     def _caught(self) -> Array:
@@ -156,9 +154,7 @@ class POPAN(FormulaModel):
                 floor=self._caught,
             )
         if name in ("N", "B", "B_gross"):
-            return quantities.derived_count(
-                self, lambda reals: self._derive(name, reals), present=name == "N"
-            )
+            return quantities.derived_count(self, lambda reals: self._derive(name, reals), present=name == "N")
         if name in self._DERIVED:
             return quantities.derived_rate(self, name, lambda reals: self._derive(name, reals))
         return super()._quantity(name, solution)
@@ -186,12 +182,8 @@ class POPAN(FormulaModel):
         """The superpopulation is rounded. Captures are lost as often as at that occasion in the data."""
         chances = self._first_captures(reals)[0]
         ever_present = np.rint(self._caught + reals["N"][0, 0]).astype(np.int64)
-        stratum = np.repeat(
-            np.arange(len(self._strata)), rng.binomial(ever_present, chances.sum(axis=0).clip(0, 1))
-        )
+        stratum = np.repeat(np.arange(len(self._strata)), rng.binomial(ever_present, chances.sum(axis=0).clip(0, 1)))
         first = simulation.draw_categories(chances, stratum, rng)
         loss = simulation.loss_shares(self._tally.lost, self._tally.caught)
         caught, lost = simulation.draw_histories(first, stratum, self._survival(reals), reals["p"], loss, rng)
-        return simulation.as_histories(
-            self.histories, self._strata.example[stratum], caught, lost, self._columns
-        )
+        return simulation.as_histories(self.histories, self._strata.example[stratum], caught, lost, self._columns)

@@ -93,9 +93,7 @@ class Pradel(FormulaModel):
         if lost.any():
             # Only a row that is free of the others can be set aside without changing them.
             block = super()._block(spec)
-            alone = np.append(
-                block.basis.leverage() > 1 - 1e-9, np.zeros(block.n_rows - block.n_free, dtype=bool)
-            )
+            alone = np.append(block.basis.leverage() > 1 - 1e-9, np.zeros(block.n_rows - block.n_free, dtype=bool))
             certain = (alone & (np.bincount(block.index.ravel(), lost.ravel()) == 0))[block.index]
         return Block(spec, self._strata, lambda fixed: np.where(np.isnan(fixed) & certain, 1.0, fixed))
 
@@ -211,9 +209,7 @@ class Pradel(FormulaModel):
         # The likelihood takes the number caught as given, so its binomial error comes on top.
         counts = by_stratum(self._design.reals(solution.maximum.point[None]))[0]
         errors = counts * np.sqrt(1 / caught - 1 / self._ever_present(solution))
-        quantity = quantities.derived_count(
-            self, lambda reals: by_stratum(reals) @ membership, present=name == "N"
-        )
+        quantity = quantities.derived_count(self, lambda reals: by_stratum(reals) @ membership, present=name == "N")
         return replace(quantity, outside_errors=(errors[:, None, :] * membership.T).reshape(-1, len(caught)))
 
     def _draw(self, reals: Reals, rng: np.random.Generator) -> Histories:

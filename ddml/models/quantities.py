@@ -31,9 +31,7 @@ _RATES = {
 def modelled(design: Design, name: str) -> Quantity:
     block = design.blocks[name]
     extent = _extent(block.parameter, block.spec.variables.data)
-    return Quantity(
-        block.labels(), lambda points: design.rows(name, points)[:, block.order], extent, block.link
-    )
+    return Quantity(block.labels(), lambda points: design.rows(name, points)[:, block.order], extent, block.link)
 
 
 def derived_rate(model: FormulaModel, name: str, function: Callable[[Reals], Array]) -> Quantity:

@@ -53,9 +53,7 @@ class Results(CoefficientResults, ReportsEstimates):
         self._cached: dict[str, Estimates] = {}
         to_coefficients = model._design.to_coefficients
         super().__init__(model, to_coefficients @ solution.maximum.point)
-        self.normalized_cov_params = self._covariance(
-            np.eye(len(to_coefficients)), np.eye(len(to_coefficients))
-        )
+        self.normalized_cov_params = self._covariance(np.eye(len(to_coefficients)), np.eye(len(to_coefficients)))
         self.nobs, self.n_params, self.converged = (
             model.nobs,
             solution.n_params,
@@ -87,12 +85,8 @@ class Results(CoefficientResults, ReportsEstimates):
         The arguments are statsmodels'. A contrast can be determined although its coefficients are not.
         """
         if r_matrix is not None and cov_p is None and column is None:
-            left, right = (
-                np.asarray(side, dtype=float) for side in (r_matrix, r_matrix if other is None else other)
-            )
-            covariance = self._covariance(np.atleast_2d(left), np.atleast_2d(right)) * (
-                1 if scale is None else scale
-            )
+            left, right = (np.asarray(side, dtype=float) for side in (r_matrix, r_matrix if other is None else other))
+            covariance = self._covariance(np.atleast_2d(left), np.atleast_2d(right)) * (1 if scale is None else scale)
             return covariance.reshape(left.shape[:-1] + right.shape[:-1])
         return super().cov_params(r_matrix, column, scale, cov_p, other)
 

@@ -61,9 +61,7 @@ def draw_histories(
     return draw_recaptures(first, stratum, phi, p[:, 1:], loss, lost_at_first, rng)
 
 
-def as_histories(
-    data: Histories, source: Array, caught: Array, lost: Array, columns: Sequence[str]
-) -> Histories:
+def as_histories(data: Histories, source: Array, caught: Array, lost: Array, columns: Sequence[str]) -> Histories:
     """Each animal takes these columns from its `source` row of the data."""
     if not len(source):
         raise ModelError("The simulation caught no animal. Use a larger population or capture probability.")

@@ -25,20 +25,16 @@ def rounded(value: float, decimals: int = 3) -> str:
     return f"{value:.{decimals}f}" if abs(value) < 1e9 else f"{value:.3g}"
 
 
-def build_summary(
-    title: str, facts: Mapping[str, Any], tables: Sequence[SimpleTable], notes: Sequence[str]
-) -> Summary:
+def build_summary(title: str, facts: Mapping[str, Any], tables: Sequence[SimpleTable], notes: Sequence[str]) -> Summary:
     """`facts` are set two to a line."""
     cells = [text for name, value in facts.items() for text in (f"{name}:", str(value))]
-    rows = [(cells[start : start + 4] + ["", ""])[:4] for start in range(0, len(cells), 4)]
+    rows = [[*cells[start : start + 4], "", ""][:4] for start in range(0, len(cells), 4)]
     summary = Summary()
     summary.tables = [
         SimpleTable(rows, title=title, txt_fmt={"data_aligns": "lrlr", "colsep": "   "}),
         *tables,
     ]
-    summary.add_extra_txt(
-        [line for note in notes for line in textwrap.wrap(note, WIDTH, subsequent_indent="  ")]
-    )
+    summary.add_extra_txt([line for note in notes for line in textwrap.wrap(note, WIDTH, subsequent_indent="  ")])
     return summary
 
 

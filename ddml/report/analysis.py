@@ -10,10 +10,10 @@ from ddml.density.barker_results import BarkerResults
 from ddml.errors import label
 from ddml.inference.estimates import BOUNDARY, CONFOUNDED, OUT_OF_RANGE
 from ddml.models.jolly_seber import JollySeber
-from ddml.models.results import Results
 from ddml.models.summary import number, rounded
 from ddml.report.candidates import rank_candidates
 from ddml.report.sections import Section
+from ddml.selection.model_set import ModelSet
 
 _YEARLY = {"phi": ("survival", 3), "p": ("capture", 3), "lam": ("growth", 3), "N": ("abundance", 1)}
 _MARKS = {BOUNDARY: "b", CONFOUNDED: "c", OUT_OF_RANGE: "!"}
@@ -29,22 +29,19 @@ def analyze(load: Callable[[], Histories], source: str) -> Iterator[Section]:
         section.show(repr(data))
     yield section
 
-    section, best = Section("Pradel models"), None
+    section, models = Section("Pradel models"), None
     with section.attempt():
         models = rank_candidates(data)
-        best = models.best
-        section.say(
-            "Survival (phi), capture (p) and growth (lam), ranked by AICc. Goodness of fit is not tested."
-        )
+        section.say("Survival (phi), capture (p) and growth (lam), ranked by AICc. Goodness of fit is not tested.")
         section.show(models._text(["n_params", "llf", "criterion", "delta", "weight"]))
     yield section
 
     section = Section("Survival, growth and abundance")
     with section.attempt():
-        if best is None:
+        if models is None:
             section.say("Not done: no Pradel model could be fitted.")
         else:
-            _describe_rates(section, best)
+            _describe_rates(section, models)
     yield section
 
     section = Section("Density dependence (Barker regression)")
@@ -61,9 +58,13 @@ def analyze(load: Callable[[], Histories], source: str) -> Iterator[Section]:
     yield section
 
 
-def _describe_rates(section: Section, fit: Results) -> None:
+def _describe_rates(section: Section, models: ModelSet) -> None:
+    # A group term multiplies the table, so it has to earn its place.
+    pooled = next(fit for fit in models.fits.values() if not fit.model.histories.groups)
+    fit = pooled if pooled.aicc - models.best.aicc < 2 else models.best
+    which = "the best model" if fit is models.best else "the best model without groups, within 2 of the least AICc"
     section.say(
-        f"From the best model, {fit.model._title}, with standard errors. Survival and growth are per unit of "
+        f"From {which}: {fit.model._title}. Standard errors are in brackets. Survival and growth are per unit of "
         "time, from that occasion to the next."
     )
     labels = fit._estimates("N").labels
@@ -91,20 +92,16 @@ def _describe_slopes(section: Section, fits: dict[str, BarkerResults]) -> None:
         rate: [fit.params["N"], fit.bse["N"], *fit.conf_int().loc["N"], fit.naive.params["N"]]
         for rate, fit in fits.items()
     }
-    table = pd.DataFrame.from_dict(
-        rows, orient="index", columns=["slope", "se", "2.5%", "97.5%", "naive slope"]
-    )
+    table = pd.DataFrame.from_dict(rows, orient="index", columns=["slope", "se", "2.5%", "97.5%", "naive slope"])
     section.show(table.to_string(float_format=number, col_space=10))
     if odds := fits["survival"]._odds_sentence(0.05):
         section.say(odds)
     verdicts = []
     for rate, (_, _, lower, upper, _) in rows.items():
         if fits[rate]._notes:
-            verdicts.append(f"The warnings below leave the slope of {rate} in doubt.")
+            verdicts.append("Draw no conclusion before you read the warnings below.")
         elif lower <= 0 <= upper:
             verdicts.append(f"For {rate} the interval includes 0, which is only weak evidence of no effect.")
         else:
-            verdicts.append(
-                f"{rate.capitalize()} was {'lower' if upper < 0 else 'higher'} when abundance was high."
-            )
-    section.say(" ".join(verdicts))
+            verdicts.append(f"{rate.capitalize()} was {'lower' if upper < 0 else 'higher'} when abundance was high.")
+    section.say(" ".join(dict.fromkeys(verdicts)))

@@ -45,9 +45,7 @@ def rank_candidates(data: Histories) -> ModelSet:
 
 def _grouped_by(data: Histories, groups: list[str]) -> Histories:
     # Pradel's likelihood is the same under any grouping, so fits to these can be ranked together.
-    return Histories(
-        data._frame[["ch", "freq", *groups]], data._intervals.tolist(), data._times[0], groups=groups
-    )
+    return Histories(data._frame[["ch", "freq", *groups]], data._intervals.tolist(), data._times[0], groups=groups)
 
 
 def _fit(data: Histories, formulas: Mapping[str, str]) -> Results:

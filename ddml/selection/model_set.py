@@ -28,13 +28,10 @@ class ModelSet:
 
     def __init__(self, fits: Mapping[str, Results], c_hat: float, criterion: str) -> None:
         scores = {
-            name: information_criterion(criterion, fit.llf, fit.n_params, fit.nobs, c_hat)
-            for name, fit in fits.items()
+            name: information_criterion(criterion, fit.llf, fit.n_params, fit.nobs, c_hat) for name, fit in fits.items()
         }
         if not np.isfinite(min(scores.values())):
-            raise ModelError(
-                "Every model has too many parameters for AICc on these data. Use criterion='aic'."
-            )
+            raise ModelError("Every model has too many parameters for AICc on these data. Use criterion='aic'.")
         self.fits = {name: fits[name] for name in sorted(scores, key=scores.__getitem__)}
         self.c_hat, self._title = c_hat, "Q" * (c_hat != 1) + _TITLES[criterion]
         values = np.array([scores[name] for name in self.fits])
@@ -60,11 +57,7 @@ class ModelSet:
         return self._text(list(self.table.columns[1:]))
 
     def _text(self, columns: list[str]) -> str:
-        table = (
-            self.table.set_index("model")[columns]
-            .rename(columns={"criterion": self._title})
-            .rename_axis(None)
-        )
+        table = self.table.set_index("model")[columns].rename(columns={"criterion": self._title}).rename_axis(None)
         text = table.to_string(formatters={"weight": "{:.3f}".format}, float_format="{:.2f}".format)
         return f"{text}\nNot converged: {listing(self._unconverged)}." if self._unconverged else text
 
@@ -95,13 +88,9 @@ def compare(
     ['model', 'n_params', 'llf', 'criterion', 'delta', 'weight', 'deviance']
     """
     if str(criterion).lower() not in CRITERIA:
-        raise ModelError(
-            f"criterion: {criterion!r} is unknown. {choices(criterion, CRITERIA)} For QAICc, give c_hat."
-        )
+        raise ModelError(f"criterion: {criterion!r} is unknown. {choices(criterion, CRITERIA)} For QAICc, give c_hat.")
     if not isinstance(c_hat, Real) or not 1 <= float(c_hat) < np.inf:
-        raise ModelError(
-            f"c_hat is {c_hat!r}. Give a number of at least 1; use 1 for an estimate below that."
-        )
+        raise ModelError(f"c_hat is {c_hat!r}. Give a number of at least 1; use 1 for an estimate below that.")
     results = list(fits.values() if isinstance(fits, Mapping) else fits) if isinstance(fits, Iterable) else []
     if not results:
         raise ModelError("compare needs a list of fits, as in ddml.compare([fit1, fit2]).")

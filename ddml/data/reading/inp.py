@@ -98,9 +98,7 @@ def _group_labels(
     """The levels that belong to each column of frequencies."""
     names = ["ch", "freq", *groups, *covariates]
     if len(set(names)) < len(names):
-        raise DataError(
-            f"Groups and covariates need different names, other than 'ch' and 'freq': {names[2:]}."
-        )
+        raise DataError(f"Groups and covariates need different names, other than 'ch' and 'freq': {names[2:]}.")
     n_groups = numbers.shape[1] - len(covariates)
     sizes = [len(levels) for levels in groups.values()]
     if set(sizes) == {n_groups}:

@@ -51,7 +51,7 @@ def read(
     """
     text, name = read_text(source, encoding)
     levels = _checked_levels(groups)
-    names = None if groups is None else as_names(list(levels) or groups)
+    names = None if groups is None else as_names(groups if isinstance(groups, str) else list(groups))
     covariates = as_names(covariates)
     header = find_header(text)
     if header is None or "/*" in "\n".join(text.split("\n", header.line)[: header.line]):
@@ -60,9 +60,7 @@ def read(
     if header:
         frame, lines = parse_table(text, name, header, [*(names or []), *covariates])
     elif names and not levels:
-        raise DataError(
-            f"{name} is a .inp file, so groups must give the levels: groups={{{names[0]!r}: ['a', 'b']}}."
-        )
+        raise DataError(f"{name} is a .inp file, so groups must give the levels: groups={{{names[0]!r}: ['a', 'b']}}.")
     else:
         frame, lines = parse_inp(text, name, levels, covariates)
 
@@ -84,9 +82,7 @@ def _checked_levels(groups: object) -> dict[str, list[Any]]:
     if not isinstance(groups, Mapping):
         if groups is None or isinstance(groups, Iterable):
             return {}
-        raise DataError(
-            f"groups must name the groups, as in groups={{'sex': ['M', 'F']}}, not be {groups!r}."
-        )
+        raise DataError(f"groups must name the groups, as in groups={{'sex': ['M', 'F']}}, not be {groups!r}.")
     for name, levels in groups.items():
         if isinstance(levels, str | set) or not isinstance(levels, Iterable) or not list(levels):
             raise DataError(f"groups[{name!r}] must be a list of levels, such as ['Male', 'Female'].")

@@ -43,9 +43,7 @@ def find_header(text: str) -> Header | None:
     return next((header for header in found if header.delimiter != " "), found[0] if found else None)
 
 
-def parse_table(
-    text: str, name: str, header: Header, text_columns: Collection[str]
-) -> tuple[pd.DataFrame, Array]:
+def parse_table(text: str, name: str, header: Header, text_columns: Collection[str]) -> tuple[pd.DataFrame, Array]:
     """The table with numeric columns converted, and the line each row came from."""
     body = "\n" * header.line + "\n".join(text.split("\n", header.line)[header.line :])
     try:
@@ -124,9 +122,7 @@ def _convert(title: str, cells: list[str], as_text: bool, name: str, lines: Arra
             f"Correct it or leave it empty; if the column holds labels, pass groups=[{title!r}]."
         )
     commas = [row for row, value in enumerate(values) if value and "," in value]
-    if commas and (
-        any("." in value for value in present) or all(_THOUSANDS.fullmatch(cells[row]) for row in commas)
-    ):
+    if commas and (any("." in value for value in present) or all(_THOUSANDS.fullmatch(cells[row]) for row in commas)):
         raise DataError(
             f"{name}, line {lines[commas[0]]}: the comma in {cells[commas[0]]!r} (column {title!r}) may mark "
             "decimals or thousands. Save the column with decimal points and no thousands separator."

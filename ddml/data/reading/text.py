@@ -56,9 +56,7 @@ def _decode(content: bytes, encoding: str | None, name: str) -> str:
         raise DataError(f"encoding: {encoding!r} is unknown. Try 'utf-8' or 'cp1252'.") from None
     except UnicodeError:
         if known:
-            raise DataError(
-                f"{name} is not valid {known}. Name its real encoding, such as 'cp1252'."
-            ) from None
+            raise DataError(f"{name} is not valid {known}. Name its real encoding, such as 'cp1252'.") from None
     # Digits and delimiters are the same in every legacy code page, so only labels can come out wrong.
     warn(
         f"{name} is not UTF-8, and was read as Windows-1252. If its labels look wrong, name its encoding.",

@@ -1,0 +1,49 @@
+"""Bias and coverage of Barker's regression in simulated studies. Run: python -m benchmarks.barker_study"""
+
+import argparse
+import warnings
+
+import numpy as np
+import pandas as pd
+
+import ddml
+from tests.populations import density_study
+
+
+def one_study(rng, s, slope):
+    estimates = ddml.JollySeber(density_study(rng, s, slope).histories()).fit()
+    try:
+        fit = ddml.BarkerRegression.from_fit(estimates).fit()
+    except ddml.ModelError:
+        return {"refused": True}
+    lower, upper = np.log(fit.odds_ratio(1)[["lower", "upper"]])
+    row = {
+        "refused": False,
+        "warned": fit.sampling_share > 0.5,
+        "adjusted": fit.logit_slope,
+        "naive": fit.naive.params["N"] * fit.logit_slope / fit.params["N"],
+        "covered": lower <= slope <= upper,
+    }
+    try:
+        return row | {"on_logits": ddml.BarkerRegression.from_fit(estimates, link="logit").fit().logit_slope}
+    except ddml.ModelError:
+        return row
+
+
+def scenario(s, slope, n_studies):
+    rng = np.random.default_rng(0)
+    studies = pd.DataFrame([one_study(rng, s, slope) for _ in range(n_studies)])
+    fitted = studies[~studies["refused"]]
+    medians = fitted[["adjusted", "naive", "on_logits"]].median().to_dict()
+    counts = {"refused": studies["refused"].sum(), "warned": fitted["warned"].sum()}
+    return {"survival": s, "true slope": slope, **medians, "coverage": fitted["covered"].mean(), **counts}
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--studies", type=int, default=2000)
+    n_studies = parser.parse_args().studies
+    warnings.simplefilter("ignore", ddml.ReliabilityWarning)
+    rows = [scenario(s, slope, n_studies) for s in (0.6, 0.9) for slope in (0.0, -0.01)]
+    print(f"Median slopes on the logit scale, over {n_studies} studies each")
+    print(pd.DataFrame(rows).round(5).to_string(index=False))

@@ -1,0 +1,65 @@
+"""Time fits with every parameter by time. Run: python -m benchmarks.speed FOLDER
+
+FOLDER holds data/dipper.csv and bench/js_*.csv. A time runs from a frame in memory to standard errors. Its
+unit, the yardstick, is the CPU time of one logistic regression by statsmodels on the same machine.
+"""
+
+import argparse
+import statistics
+import time
+import warnings
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import statsmodels.api as sm
+from threadpoolctl import threadpool_limits
+
+import ddml
+
+FORMULAS = {"CJS": ("phi", "p"), "Pradel": ("phi", "p", "lam"), "POPAN": ("phi", "p", "pent")}
+JOBS = [
+    ("data/dipper.csv", "CJS", 0.3),
+    ("data/dipper.csv", "Pradel", 0.5),
+    ("bench/js_20x5000.csv", "CJS", 0.7),
+    ("bench/js_20x5000.csv", "Pradel", 1),
+    ("bench/js_20x5000.csv", "POPAN", 2),
+    ("bench/js_48x1000.csv", "CJS", 3),
+    ("bench/js_48x1000.csv", "Pradel", 5),
+]
+
+
+def cpu_seconds(job):
+    times = []
+    for _ in range(7):
+        start = time.process_time()
+        job()
+        times.append(time.process_time() - start)
+    return statistics.median(times)
+
+
+def yardstick():
+    rng = np.random.default_rng(0)
+    X, y = rng.standard_normal((100_000, 10)), rng.binomial(1, 0.5, 100_000)
+    return cpu_seconds(lambda: sm.Logit(y, X).fit(disp=0))
+
+
+def fit_with_errors(frame, model):
+    fit = getattr(ddml, model)(ddml.Histories(frame), **dict.fromkeys(FORMULAS[model], "~time")).fit()
+    return fit.llf, fit.bse, [fit.estimates(name) for name in FORMULAS[model]]
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("folder", type=Path)
+    folder, rows = parser.parse_args().folder, []
+    with threadpool_limits(1), warnings.catch_warnings(action="ignore", category=ddml.RangeWarning):
+        unit = yardstick()
+        for path, model, target in JOBS:
+            job = partial(fit_with_errors, pd.read_csv(folder / path, dtype={"ch": str}), model)
+            seconds = cpu_seconds(job)
+            rows.append((Path(path).stem, model, job()[0], seconds, seconds / unit, target))
+    print(f"One yardstick is {unit:.3f} s")
+    table = pd.DataFrame(rows, columns=["data", "model", "llf", "seconds", "yardsticks", "target"])
+    print(table.round({"llf": 4, "seconds": 3, "yardsticks": 2}).to_string(index=False))
