@@ -8,6 +8,8 @@ import math
 import re
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any
 
 import formulaic
 import numpy as np
@@ -125,7 +127,7 @@ class Formula:
         if text == "1":
             return [("1",)]
         try:
-            terms = [tuple(factor.expr for factor in term.factors) for term in formulaic.Formula(text)]
+            terms = [tuple(factor.expr for factor in term.factors) for term in _parsed(text)]
         except (formulaic.errors.FormulaicError, RecursionError, TypeError):
             raise self._fault("cannot read it. Check its brackets, and put one operator between terms.") from None
         if any(len(term) > 1 and {"0", "1"} & set(term) for term in terms):
@@ -167,7 +169,9 @@ class Formula:
                     "identifier, or a number stored as text."
                 )
         text = " + ".join(["0", *(":".join(term) for term in self._terms)])
-        matrix = formulaic.model_matrix(text, pd.DataFrame(frame), context={}, output="numpy", na_action="ignore")
+        matrix = formulaic.model_matrix(
+            _parsed(text), pd.DataFrame(frame), context={}, output="numpy", na_action="ignore"
+        )
 
         def restore(stand_in: re.Match[str]) -> str:
             index, contrast, level = int(stand_in[1]), stand_in[2] or "", stand_in[3]
@@ -176,3 +180,9 @@ class Formula:
 
         names = [_STAND_IN.sub(restore, name) for name in matrix.model_spec.column_names]
         return np.asarray(matrix, dtype=float).reshape(n_rows, len(names)), names
+
+
+@lru_cache(maxsize=256)
+def _parsed(text: str) -> Any:
+    """Parsing costs as much as a small fit's Newton step, and stand-ins make most texts alike."""
+    return formulaic.Formula(text)

@@ -5,15 +5,20 @@ parameter runs to a limit early, where its gradient would vanish for good. It en
 maximum lies against a wall, beyond which some probability would be negative.
 """
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ddml.arrays import Array
-from ddml.inference.newton import Objective, climb
+from ddml.inference.newton import Climb, Objective, climb
 
 _FIRST_BARRIER = 0.01
-_TOLERANCE = 1e-9
+_ROUGH, _TOLERANCE = 0.03, 1e-9
+_STEPS_AMONG_WALLS = 80
+# Rival maxima occur in sparse data, which show as a curvature below this. Further starts are tried up to
+# this size of model, in coefficients times cells.
+_WEAK, _CHEAP = 0.4, 5000
 
 
 @dataclass(frozen=True)
@@ -23,26 +28,55 @@ class Maximum:
     hessian: Array  # with the barrier, which pins the directions that a wall stops
     converged: bool
     iterations: int
+    has_rivals: bool = False  # whether another start led to another maximum
 
 
-def maximize(objective: Objective, start: Array, *, maxiter: int, has_walls: bool) -> Maximum:
-    """`maxiter` limits the Newton steps of all stages together."""
-    dilution = max(1.0, objective.cost / 200)
-    guarded = replace(objective, barrier=_FIRST_BARRIER / dilution)
-    inside = climb(guarded, start, 1e-2, maxiter)
-    used = inside.iterations
-    final, best = (
-        objective,
-        climb(objective, inside.point, _TOLERANCE, maxiter - used, stop_at_wall=has_walls),
-    )
-    used += best.iterations
-    if has_walls and not best.converged and used < maxiter:
-        # A smaller barrier would make the Hessian too stiff for the other directions to be read.
-        least = float(np.clip(2e-10 * abs(inside.value), 1e-6, 1e-5))
-        best = inside
-        for weight in np.geomspace(_FIRST_BARRIER, least, 5):
-            final = replace(objective, barrier=weight / dilution)
-            tolerance = 0.1 * final.barrier if weight > 2 * least else _TOLERANCE
-            best = climb(final, best.point, tolerance, maxiter - used)
-            used += best.iterations
-    return Maximum(best.point, objective(best.point)[0], final.hessian(best.point), best.converged, used)
+@dataclass(frozen=True)
+class Search:
+    """`maxiter` limits the Newton steps from one start."""
+
+    objective: Objective
+    maxiter: int
+    has_walls: bool
+
+    def maximize(self, start: Array, others: Iterable[Array], n_null: int) -> Maximum:
+        """The best maximum from `start`, and from `others` too if that one is weakly determined.
+
+        `n_null` directions are flat in any data.
+        """
+        first = self._approach(start)
+        found = [self._finish(first)]
+        curvatures = np.linalg.eigvalsh(-np.nan_to_num(found[0].hessian))[n_null:]
+        if curvatures.min(initial=np.inf) > _WEAK or len(start) * self.objective.cost > _CHEAP:
+            return found[0]
+        heights = [first.value]
+        for other in others:
+            inside = self._approach(other)
+            if inside.value > max(heights) - 1 and np.abs(np.subtract(heights, inside.value)).min() > _ROUGH:
+                heights.append(inside.value)
+                found.append(self._finish(inside))
+        best = max(found, key=lambda maximum: maximum.llf + 1e-3 * maximum.converged + 1e-6 * (maximum is found[0]))
+        return replace(best, has_rivals=any(other.converged and other.llf < best.llf - 0.01 for other in found))
+
+    def _guarded(self, weight: float) -> Objective:
+        # Many strata mean many empty cells, whose counts must stay small in sum.
+        return replace(self.objective, barrier=weight / max(1.0, self.objective.cost / 200))
+
+    def _approach(self, start: Array) -> Climb:
+        return climb(self._guarded(_FIRST_BARRIER), start, _ROUGH, self.maxiter)
+
+    def _finish(self, inside: Climb) -> Maximum:
+        final, used = self.objective, inside.iterations
+        allowed = min(self.maxiter - used, _STEPS_AMONG_WALLS if self.has_walls else self.maxiter)
+        best = climb(final, inside.point, _TOLERANCE, allowed, stop_at_wall=self.has_walls)
+        used += best.iterations
+        if self.has_walls and not best.converged and used < self.maxiter:
+            # A smaller barrier would make the Hessian too stiff for the other directions to be read.
+            least = float(np.clip(2e-10 * abs(inside.value), 1e-6, 1e-5))
+            best = inside
+            for weight in np.geomspace(_FIRST_BARRIER, least, 5):
+                final = self._guarded(weight)
+                tolerance = 0.1 * final.barrier if weight > 2 * least else _TOLERANCE
+                best = climb(final, best.point, tolerance, self.maxiter - used)
+                used += best.iterations
+        return Maximum(best.point, self.objective(best.point)[0], final.hessian(best.point), best.converged, used)

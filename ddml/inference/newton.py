@@ -10,7 +10,7 @@ from ddml.arrays import Array
 from ddml.inference.complex_step import jacobian
 
 _RADIUS = 3.0
-_MOST_HALVINGS = 40
+_MOST_HALVINGS, _CORRECTIONS = 40, 4
 # A predicted gain below this counts as convergence if rounding hides every real one.
 _NOISE = 1e-5
 
@@ -74,9 +74,18 @@ def climb(objective: Objective, point: Array, tolerance: float, maxiter: int, *,
             # Flat directions are cut first: they are the usual cause of a failed step.
             reach = radius * 0.5**halving
             step = np.clip(newton, -reach, reach) * 0.5 ** max(halving - 1, 0)
-            trial = point + axes @ step
+            trial, wanted = point + axes @ step, value + 0.05 * (slopes @ step)
             trial_value, trial_gradient = objective(trial)
-            if trial_value > value + 0.05 * (slopes @ step):
+            for _ in range(_CORRECTIONS * (halving < 4)):
+                if not -np.inf < trial_value <= wanted:
+                    break
+                # A straight step leaves a curved ridge. The same Hessian points back to its crest.
+                back = trial + axes @ np.clip(trial_gradient @ axes / (np.abs(curvatures) + 1), -reach, reach)
+                back_value, back_gradient = objective(back)
+                if back_value <= trial_value:
+                    break
+                trial, trial_value, trial_gradient = back, back_value, back_gradient
+            if trial_value > wanted:
                 break
             if stop_at_wall and trial_value == -np.inf:
                 return Climb(point, value, False, iteration + 1)

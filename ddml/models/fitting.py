@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from itertools import islice
 from numbers import Integral
 from typing import TYPE_CHECKING
 
@@ -11,27 +12,24 @@ from ddml.arrays import Array
 from ddml.errors import ModelError, label
 from ddml.inference.complex_step import jacobian
 from ddml.inference.curvature import Curvature, null_space
-from ddml.inference.maximum import maximize
+from ddml.inference.maximum import Search
 from ddml.inference.solution import Solution
 
 if TYPE_CHECKING:
     from ddml.models.base import FormulaModel
 
-_MOST_CAUTION = 6
+_MOST_CAUTION, _FURTHER_STARTS, _MOST_TRIES = 6, 4, 40
 
 
 def solve(model: FormulaModel, start: Array | None, maxiter: int) -> Solution:
     if not isinstance(maxiter, Integral) or maxiter < 1:
         raise ModelError(f"maxiter is {maxiter!r}. Give a whole number of at least 1.")
     design, objective = model._design, model._objective()
-    if start is None:
-        start = _own_start(model)
-    elif objective(start)[0] == -np.inf:
+    if start is not None and objective(start)[0] == -np.inf:
         raise ModelError("start_params give some history a probability of 0 or less. Leave them out.")
-    maximum = maximize(objective, start, maxiter=maxiter, has_walls=model._has_walls)
-
+    own, rng = _own_start(model) if start is None else start, np.random.default_rng(0)
     with np.errstate(all="ignore"):
-        generic = design.coordinates_near(model._start_values(0)) + design.jitter(np.random.default_rng(0), 0.3)
+        generic = design.coordinates_near(model._start_values(0)) + design.jitter(rng, 0.3)
 
     def unidentified(released: Array) -> Array:
         def observables(points: Array) -> Array:
@@ -44,6 +42,10 @@ def solve(model: FormulaModel, start: Array | None, maxiter: int) -> Solution:
     possible, released = model._strata.live(model.histories.n_occasions), model._tally.released > 0
     null = unidentified(possible)
     n_lost = (null if np.array_equal(possible[:-1], released[:-1]) else unidentified(released)).shape[1]
+
+    scattered = (own + design.jitter(rng, 2.0) for _ in range(_MOST_TRIES * (start is None)))
+    others = islice((point for point in scattered if objective(point)[0] > -np.inf), _FURTHER_STARTS)
+    maximum = Search(objective, maxiter, model._has_walls).maximize(own, others, null.shape[1])
     curvature = Curvature.of(maximum.hessian, null.shape[1])
     return Solution(maximum, curvature, generic, null, len(design.names) - n_lost, design.n_cells)
 

@@ -137,6 +137,8 @@ class Results(CoefficientResults, ReportsEstimates):
             *self._status_notes(modelled),
             *self._recruitment_problem(),
             *[f"Dropped, since earlier columns determine them: {listing(dropped, 20)}."] * bool(dropped),
+            *["The likelihood has several maxima. This is the highest that was found."]
+            * self._solution.maximum.has_rivals,
             *model._notes(),
         ]
         return coefficient_summary(self, f"{type(model).__name__}: {model._title}", facts, notes, alpha)
