@@ -1,22 +1,21 @@
 """From formula text to a design matrix.
 
-Each variable or call is cut out of the text and computed by `Expression`. Formulaic sees only stand-in
-names, and supplies the algebra of terms and the contrasts.
+Each variable or call is cut out of the text and computed by `Expression`. Formulaic, which would run
+any Python it was given, sees only stand-in names.
 """
 
 import math
 import re
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import lru_cache
-from typing import Any
 
-import formulaic
 import numpy as np
 import pandas as pd
+from formulaic.errors import FormulaicError
 
 from ddml.arrays import Array
 from ddml.data.factors import Column, as_factor
+from ddml.design.terms import Term, expand_terms, model_matrix
 from ddml.errors import DesignWarning, ModelError, label, warn
 from ddml.expressions import NAME, STRING, Expression
 
@@ -70,14 +69,12 @@ class Formula:
 
     def evaluate(self, lookup: Callable[[str], Column], n_rows: int) -> tuple[Array, list[str], Array]:
         """The design matrix, the names of its columns, and the offset."""
-        if self._terms == [("1",)] and not self.atoms:
-            return np.ones((n_rows, 1)), ["Intercept"], np.zeros(n_rows)
         columns = [self._checked(atom, atom.evaluate(lookup, n_rows)) for atom in self.atoms]
         offset = np.zeros(n_rows)
         for atom, column in zip(self.atoms, columns, strict=True):
             if atom.role == "offset":
                 offset = offset + column
-        matrix, names = self._matrix(columns, n_rows) if self._terms else (np.empty((n_rows, 0)), [])
+        matrix, names = self._matrix(columns, n_rows)
         return matrix, names, offset
 
     def _fault(self, message: str) -> ModelError:
@@ -122,13 +119,11 @@ class Formula:
         self.atoms.append(Atom(shown, role, Expression(inner, self.place, ModelError)))
         return f"v{len(known)}"
 
-    def _parse(self, text: str) -> list[tuple[str, ...]]:
+    def _parse(self, text: str) -> list[Term]:
         """The terms, each as its stand-ins, without the offsets."""
-        if text == "1":
-            return [("1",)]
         try:
-            terms = [tuple(factor.expr for factor in term.factors) for term in _parsed(text)]
-        except (formulaic.errors.FormulaicError, RecursionError, TypeError):
+            terms = list(expand_terms(text))
+        except (FormulaicError, RecursionError, TypeError):
             raise self._fault("cannot read it. Check its brackets, and put one operator between terms.") from None
         if any(len(term) > 1 and {"0", "1"} & set(term) for term in terms):
             raise self._fault("0 and 1 only remove and add the intercept. Put arithmetic inside I().")
@@ -156,33 +151,18 @@ class Formula:
         raise self._fault(f"{atom.text} is not finite in every row. Look for a log of 0 or a division by 0.")
 
     def _matrix(self, columns: list[Column], n_rows: int) -> tuple[Array, list[str]]:
-        frame, widths = {"rows": np.zeros(n_rows)}, {}
-        for index, column in enumerate(columns):
-            if isinstance(column, pd.Categorical):
-                widths[f"v{index}"] = len(column.categories)
-                column = pd.Categorical.from_codes(column.codes, np.arange(len(column.categories)))
-            frame[f"v{index}"] = column
+        variables = {f"v{index}": column for index, column in enumerate(columns)}
         for term in self._terms:
-            if math.prod(widths.get(factor, 1) for factor in term) > _MOST_COLUMNS:
+            if math.prod(len(getattr(variables.get(factor), "categories", "1")) for factor in term) > _MOST_COLUMNS:
                 raise self._fault(
                     f"it has more than {_MOST_COLUMNS} coefficients. Check that no factor in it is an "
                     "identifier, or a number stored as text."
                 )
-        text = " + ".join(["0", *(":".join(term) for term in self._terms)])
-        matrix = formulaic.model_matrix(
-            _parsed(text), pd.DataFrame(frame), context={}, output="numpy", na_action="ignore"
-        )
+        matrix, names = model_matrix(self._terms, variables, n_rows)
 
         def restore(stand_in: re.Match[str]) -> str:
             index, contrast, level = int(stand_in[1]), stand_in[2] or "", stand_in[3]
             suffix = "" if level is None else f"[{contrast}{label(columns[index].categories[int(level)])}]"
             return self.atoms[index].text + suffix
 
-        names = [_STAND_IN.sub(restore, name) for name in matrix.model_spec.column_names]
-        return np.asarray(matrix, dtype=float).reshape(n_rows, len(names)), names
-
-
-@lru_cache(maxsize=256)
-def _parsed(text: str) -> Any:
-    """Parsing costs as much as a small fit's Newton step, and stand-ins make most texts alike."""
-    return formulaic.Formula(text)
+        return matrix, [_STAND_IN.sub(restore, name) for name in names]

@@ -70,6 +70,9 @@ def climb(objective: Objective, point: Array, tolerance: float, maxiter: int, *,
             if last_value >= value - 1e-13 * abs(value):
                 point, value = last, last_value
             return Climb(point, value, True, iteration + 1)
+        if not objective.barrier:
+            # Toward a limit of a logit or log link, Newton's step is always 1, and a longer one is better.
+            newton[(np.abs(curvatures) < 0.05) & (np.abs(np.abs(newton) - 1) < 0.15)] *= _RADIUS
         for halving in range(_MOST_HALVINGS):
             # Flat directions are cut first: they are the usual cause of a failed step.
             reach = radius * 0.5**halving

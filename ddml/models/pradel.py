@@ -141,6 +141,9 @@ class Pradel(FormulaModel):
     def _start_values(self, caution: int) -> dict[str, Array | float]:
         rough, power = rough_rates(self._tally, caution), 1 / self.histories._intervals.mean()
         phi, lam = rough.phi**power, rough.lam**power
+        if not caution and "time" in self._design.blocks[self._form].spec.formula.names:
+            caught = self._tally.caught.sum(axis=1, keepdims=True) + 1
+            lam = np.clip(caught[1:] / caught[:-1], rough.phi + 0.1, 3.0) ** power
         eta = (self._tally.released[:-1].sum() + 1) / (self._tally.caught[:-1].sum() + 2)
         return {"phi": phi, "p": rough.p, "lam": lam, "gamma": phi / lam, "f": lam - phi, "eta": eta}
 
