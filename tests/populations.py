@@ -50,6 +50,14 @@ def steady_study(rng, n_occasions=7, initial=400, phi=0.7, f=0.35, p=0.5, loss=0
     return run_study(rng, n_occasions, initial, lambda t, n: phi, lambda t, n: rng.poisson(f * n), p, loss)
 
 
+def scheduled_study(rng, n_occasions, initial, phi, f, p, loss):
+    """Recruits follow the expected size of the population, not the true one, as Pradel's likelihood assumes."""
+    left = initial * (1 - p * loss) * ((1 - p * loss) * (phi + f)) ** np.arange(n_occasions)
+    return run_study(
+        rng, n_occasions, rng.poisson(initial), lambda t, n: phi, lambda t, n: rng.poisson(f * left[t]), p, loss
+    )
+
+
 def density_study(rng, s, slope, n_occasions=48, level=100, p=0.5):
     """Survival is s at `level` animals, and its logit changes by `slope` for each one more."""
 
@@ -62,15 +70,15 @@ def density_study(rng, s, slope, n_occasions=48, level=100, p=0.5):
     return run_study(rng, n_occasions, level, survival, births, p)
 
 
-def jolly_seber_errors(rng, n_studies, corrected, phi=0.7, p=0.5, **population):
+def jolly_seber_errors(rng, n_studies, corrected, phi=0.7, recruits=0.35, p=0.5, **population):
     """The errors of the estimates in each of many studies, and the mean covariance that was reported."""
     errors, reported = [], 0.0
     for _ in range(n_studies):
-        study = steady_study(rng, phi=phi, p=p, **population)
+        study = steady_study(rng, phi=phi, f=recruits, p=p, **population)
         left = (study.size - study.losses)[:-1]
         lam, f = study.size[1:] / left, study.births[:-1] / left
         truth = {"phi": phi, "p": p, "M": study.marked, "N": study.size, "B": study.births[:-1]}
-        truth |= {"lam": lam, "gamma": 1 - f / lam, "f": f}
+        truth |= {"lam": lam, "gamma": np.append((1 - f / lam)[:-1], phi / (phi + recruits)), "f": f}
         fit = ddml.JollySeber(study.histories(), bias_correction=corrected).fit()
         errors.append(np.concatenate([fit.estimates(name)["estimate"] - truth[name] for name in truth]))
         reported += fit.cov_estimates(list(truth)) / n_studies

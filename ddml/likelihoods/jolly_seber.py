@@ -26,11 +26,10 @@ def jolly_seber(counts: Mapping[str, Array], intervals: Array, corrected: bool) 
     """Every series, by occasion or by interval, with NaN where it cannot be estimated."""
     with np.errstate(all="ignore"):
         series = _by_interval(counts, corrected)
-        phi, lam, realised = (_per_unit(series.pop(name), intervals) for name in ("phi", "lam", "realised"))
-        gamma = realised.values / lam.values
-        d_gamma = (realised.loadings - gamma[:, None] * lam.loadings) / lam.values[:, None]
-        f = Series(lam.values - realised.values, lam.loadings - realised.loadings)
-    return series | {"phi": phi, "lam": lam, "gamma": Series(gamma, d_gamma), "f": f}
+        for name in ("phi", "lam", "gamma", "realised"):
+            series[name] = _per_unit(series[name], intervals)
+        lam, realised = series["lam"], series.pop("realised")
+        return series | {"f": Series(lam.values - realised.values, lam.loadings - realised.loadings)}
 
 
 def _by_interval(counts: Mapping[str, Array], corrected: bool) -> dict[str, Series]:
@@ -75,6 +74,15 @@ def _by_interval(counts: Mapping[str, Array], corrected: bool) -> dict[str, Seri
     lam = N[1:] / present[:-1]
     d_lam = (d_N[1:] - lam[:, None] * d_N[:-1]) / present[:-1, None]
     d_f = (d_B - (lam - phi)[:, None] * d_N[:-1]) / present[:-1, None]
+    d_realised = d_lam - d_f  # survival as the share that did survive, not as a chance
+
+    gamma = (present / marked)[:-1] * ((m + one) / (n + one))[1:]
+    d_gamma = (d_realised - gamma[:, None] * d_lam) / lam[:, None]
+    # The last seniority needs no last abundance, but its error cannot be parted from binomial variation.
+    senior = (1 - gamma[-1]) / (gamma[-1] * n[-1])
+    marked_if_senior = (1 - marked_part[-2]) * (1 / m[-1] - 1 / marked[-2])
+    d_binomial = _on("marked_share", np.full(len(n), np.hypot(_root(senior), _root(marked_if_senior))))[-1]
+    d_gamma[-1] = gamma[-1] * (d_N[-2] / present[-2] - d_released[-1] - d_binomial)
     return {
         "phi": Series(phi, d_phi, np.minimum(survival[:-1], 0.0)),
         "p": Series(p, d_p),
@@ -82,7 +90,8 @@ def _by_interval(counts: Mapping[str, Array], corrected: bool) -> dict[str, Seri
         "N": Series(N, d_N),
         "B": Series(B, d_B, np.minimum(mismatch[:-1], 0.0)),
         "lam": Series(lam, d_lam),
-        "realised": Series(phi, d_lam - d_f),  # as the share that did survive, not the chance
+        "gamma": Series(gamma, d_gamma),
+        "realised": Series(phi, d_realised),
     }
 
 

@@ -46,7 +46,7 @@ class CJS(FormulaModel):
     >>> frame = pd.DataFrame({"ch": ["111", "110", "101", "100"], "freq": [16, 24, 16, 44]})
     >>> ddml.CJS(ddml.Histories(frame)).fit().estimates("phi").round(3)
        estimate    se  lower  upper status
-    0       0.8  0.08  0.601  0.914     ok
+    0       0.8  0.09  0.571  0.923     ok
     """
 
     _PARAMETERS = (PHI, Parameter("p", "end"))

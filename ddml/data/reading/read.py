@@ -47,7 +47,7 @@ def read(
     >>> ddml.read(io.StringIO("110 3 1; 011 0 -2;"), groups={"sex": ["M", "F"]}, begin_time=2001)
     6 animals, 12 captures, 2 lost on capture
     3 occasions from 2001 to 2003, 1 apart
-    Groups by sex: F (2), M (4)
+    Groups by sex: F (3), M (3)
     """
     text, name = read_text(source, encoding)
     levels = _checked_levels(groups)

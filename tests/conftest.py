@@ -1,0 +1,50 @@
+import json
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import ddml
+from tests.populations import steady_study
+
+SHARED = Path(__file__).resolve().parents[2] / "shared"
+NO_SHARED = "other people's data and reference values are not shipped; they belong in ../shared"
+
+
+def shared_cases(path, select, name):
+    """Parameters from a JSON file of references, or one skipped case without it."""
+    if not (SHARED / path).exists():
+        return [pytest.param(None, marks=pytest.mark.skip(reason=NO_SHARED))]
+    return [pytest.param(case, id=name(case)) for case in select(json.loads((SHARED / path).read_text()))]
+
+
+def histories(counts, **options):
+    return ddml.Histories(pd.DataFrame({"ch": list(counts), "freq": list(counts.values())}), **options)
+
+
+@pytest.fixture(scope="session")
+def shared():
+    if not (SHARED / "data").is_dir():
+        pytest.skip(NO_SHARED)
+    return SHARED
+
+
+@pytest.fixture(scope="session")
+def dipper(shared):
+    return ddml.read(shared / "data" / "dipper.csv")
+
+
+@pytest.fixture(scope="session")
+def large():
+    """Six occasions and no groups, with so many animals that every estimate is well inside its range."""
+    return steady_study(np.random.default_rng(0), n_occasions=6, initial=3000).histories()
+
+
+@pytest.fixture(scope="session")
+def birds():
+    """Six occasions from 2001, with a group and a covariate that have no effect."""
+    rng = np.random.default_rng(0)
+    frame = steady_study(rng, n_occasions=6, initial=600).histories().to_frame()
+    frame = frame.assign(sex=rng.choice(["F", "M"], len(frame)), mass=rng.normal(20, 2, len(frame)).round())
+    return ddml.Histories(frame, begin_time=2001)

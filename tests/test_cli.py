@@ -1,0 +1,89 @@
+"""The ddml command."""
+
+import subprocess
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import ddml
+from ddml.cli import main
+from tests.populations import steady_study
+
+HEADINGS = ["Data", "Pradel models", "Survival, growth and abundance", "Density dependence (Barker regression)"]
+
+
+def sections(text):
+    """The text under each heading, on one line."""
+    for heading in HEADINGS:
+        text = text.replace(f"{heading}\n{'-' * len(heading)}\n", "\f")
+    return dict(zip(HEADINGS, (" ".join(part.split()) for part in text.split("\f")[1:]), strict=True))
+
+
+def analyze(capsys, *arguments):
+    assert main(["analyze", *map(str, arguments)]) == 0
+    output = capsys.readouterr()
+    assert not output.err
+    return sections(output.out)
+
+
+def test_demo_is_simulated_and_finds_its_density_dependence():
+    run = subprocess.run([sys.executable, "-m", "ddml", "demo"], capture_output=True, text=True, check=True)
+    report = sections(run.stdout)
+    slope = ddml.BarkerRegression.from_fit(ddml.JollySeber(ddml.load_sample()).fit()).fit().logit_slope
+    assert "simulated" in report["Data"]
+    assert f"{slope:.5f}" in report[HEADINGS[3]]
+    assert "Survival was lower when abundance was high" in report[HEADINGS[3]]
+    assert not run.stderr
+
+
+def test_the_report_holds_the_best_models_estimates(tmp_path, capsys):
+    rng = np.random.default_rng(0)
+    parts = [steady_study(rng, 5, 500, phi, loss=0.1).histories().to_frame().assign(site=phi) for phi in (0.5, 0.8)]
+    pd.concat(parts).to_csv(tmp_path / "a.csv", index=False)
+    report = analyze(capsys, tmp_path / "a.csv", "--groups", "site", "--intervals", "1,1,1,1", "--begin-time", 1990)
+    assert "from 1990 to 1994" in report["Data"]
+    title = report[HEADINGS[2]].split(": ")[1].split(". ")[0]
+    formulas = {part.split("(")[0]: part.split("(")[1] for part in title[:-1].split(") ")}
+    fit = ddml.Pradel(ddml.read(tmp_path / "a.csv", groups=["site"], begin_time=1990), **formulas).fit()
+    assert "site" in formulas["phi"]
+    for name, digits in (("phi", 3), ("lam_realized", 3), ("N", 1)):
+        for row in fit.estimates(name).query("status == 'ok'").itertuples():
+            assert f"{row.estimate:.{digits}f} ({row.se:.{digits}f})" in report[HEADINGS[2]]
+    assert report[HEADINGS[3]].startswith("Not done: The regression has 2 usable pair")
+
+
+def test_refusals_stand_under_their_headings(tmp_path, capsys):
+    (tmp_path / "a.inp").write_text("1A0 3; 011 4; 000 1;")
+    report = analyze(capsys, tmp_path / "a.inp")
+    assert "Warning: Left out 1 animal" in report["Data"]
+    assert all(report[heading].startswith("Not done") for heading in HEADINGS[1:])
+
+
+@pytest.mark.parametrize(
+    ("content", "flags", "message"),
+    [
+        (None, [], "Cannot open"),
+        ("11 1 0; 01 0 1;", [], "--groups group=g1,g2"),
+        ("11 1 0; 01 0 1;", ["--groups", "sex="], "sex=Male,Female"),
+        ("11 1;", ["--intervals", "1,2"], "1 intervals"),
+    ],
+)
+def test_bad_input_exits_with_one_message(tmp_path, capsys, content, flags, message):
+    if content:
+        (tmp_path / "a.inp").write_text(content)
+    assert main(["analyze", str(tmp_path / "a.inp"), *flags]) == 2
+    output = capsys.readouterr()
+    assert (output.out, output.err.count("\n")) == ("", 1)
+    assert message in output.err
+
+
+def test_real_data(shared, capsys):
+    hoopoe = analyze(capsys, shared / "data/hoopoe/breeders.csv")
+    assert "13 pairs" in hoopoe[HEADINGS[3]]
+    assert "Warning: Sampling error accounts for most" in hoopoe[HEADINGS[3]]
+    dipper = analyze(capsys, shared / "data/dipper.inp", "--groups", "sex=Male,Female")
+    assert "Female (153), Male (141)" in dipper["Data"]
+    assert "17 -892.73" in dipper["Pradel models"]
+    assert dipper[HEADINGS[3]].startswith("Not done: Sampling error accounts for all")

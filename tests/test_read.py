@@ -1,0 +1,102 @@
+"""Files of capture histories."""
+
+import io
+
+import pandas as pd
+import pytest
+
+import ddml
+from tests.conftest import shared_cases
+
+SEXES = {"sex": ["M", "F"]}
+EXPECTED = [["0110", 2, "M"], ["0011", -1, "F"], ["1010", 3, "F"]]
+TABLE = "ch,freq,sex\n0110,2,M\n0011,-1,F\n1010,3,F\n"
+OTHER_LAYOUTS = ("wide_", "long_")
+
+SAMPLES = shared_cases(
+    "inputs/expected.json",
+    lambda cases: [case for case in cases if not case["file"].startswith(OTHER_LAYOUTS)],
+    lambda case: case["file"],
+)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "0110 2 0;\n0011 0 -1;\n1010 0 3;\n",
+        "/* a; title\nover lines */ 0110/*x*/2 0; 0011\n0\t-1;\r\n1010 0 3",
+        "0110 2 0\n0011 0 -1\n1010 0 3\n",
+        TABLE,
+        TABLE.replace(",", ";").replace("\n", "\r"),
+        TABLE.replace(",", "\t").upper().replace("SEX", "sex"),
+        TABLE.replace(",", "  "),
+        "Study of 1999\n\n" + TABLE.replace(",", " , ") + ",,\n",
+        '"ch","freq","sex"\n"0110",2,"M"\n"0011",-1,"F"\n"1010",3,"F"',
+    ],
+)
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+def test_spellings_of_the_same_data(tmp_path, text, encoding):
+    (tmp_path / "data.txt").write_bytes(text.encode(encoding))
+    assert ddml.read(tmp_path / "data.txt", groups=SEXES).to_frame().to_numpy().tolist() == EXPECTED
+
+
+def test_lost_and_released_animals_do_not_cancel():
+    data = ddml.read(io.StringIO("110 4; 110 -4;"), intervals=[1, 3], begin_time=1990)
+    assert (data.n_animals, data.counts()["d"].to_dict()) == (8, {1990: 0, 1991: 4, 1994: 0})
+
+
+def test_covariates_follow_the_frequencies():
+    frame = ddml.read(io.StringIO("11 1 0 3.5; 01 0 2 -1e1;"), groups=SEXES, covariates=["mass"]).to_frame()
+    assert frame.to_numpy().tolist() == [["11", 1, "M", 3.5], ["01", 2, "F", -10.0]]
+
+
+def test_a_legacy_code_page_is_reported():
+    content = "ch;site;mass\n11;Orl\xe9ans;1,5\n".encode("cp1252")
+    with pytest.warns(ddml.DataWarning, match="Windows-1252"):
+        guessed = ddml.read(io.BytesIO(content)).to_frame()
+    pd.testing.assert_frame_equal(guessed, ddml.read(io.BytesIO(content), encoding="cp1252").to_frame())
+    assert guessed.iloc[0].tolist() == ["11", 1, "Orl\xe9ans", 1.5]
+
+
+@pytest.mark.parametrize(
+    ("text", "options", "message"),
+    [
+        ("", {}, "is empty"),
+        ("110 1 0 2.5;\n011 0 1 3.5;", {}, r"groups=\{'group': \['g1', 'g2'\]\}, covariates=\['x1'\]"),
+        ("110 1;\n011 1;\n101 1\n111 1;\n010 1;", {}, "line 3.*missing ';'"),
+        ("110 1;\n011 1;\n11 1;", {}, "line 3: the history '11' has 2 occasions"),
+        ("110 1;\n011 x;", {}, "line 2: 'x' is not a number"),
+        ("110 1;\n011 0.5;", {}, "line 2: freq is 0.5"),
+        ("110 1;\n/* 011 1;", {}, "line 2: this comment is never closed"),
+        ("ch,freq\n110,1\n011,1,2\n", {}, "line 3 has 3 field"),
+        ("ch,freq\n110,1\n011,\n", {}, "line 3: freq is ''"),
+        ("ch,mass\n110,1\n011,2\n111,2g\n", {}, "line 4: column 'mass' is mostly numbers"),
+        ("ch\n110\n11\n1\n", {}, "leading zeros"),
+        (TABLE, {"groups": {"sex": ["M"]}}, "line 3: sex is 'F'"),
+        (TABLE, {"groups": ["Sex"]}, "Did you mean 'sex'"),
+        ("a,b\n1,0\n", {}, "column called 'ch'"),
+    ],
+)
+def test_faults_name_their_place_and_cure(text, options, message):
+    with pytest.raises(ddml.DataError, match=message):
+        ddml.read(io.StringIO(text), **options)
+
+
+@pytest.mark.parametrize("case", SAMPLES)
+def test_samples_from_the_field(case, shared, recwarn):
+    path = shared / "inputs" / case["file"]
+    if "error" in case:
+        with pytest.raises(ddml.DataError) as error:
+            ddml.read(path, **case["read"])
+        assert all(word in str(error.value) for word in case["error"])
+        return
+    data = ddml.read(path, **case["read"])
+    assert (data.n_animals, data.counts()["n"].tolist()) == (case["n_animals"], case["caught"])
+    assert data.counts()["d"].tolist() == case.get("lost", [0] * data.n_occasions)
+    assert bool(recwarn) == case.get("warns", False)
+
+
+def test_dipper_is_the_same_in_both_formats(shared, dipper):
+    from_inp = ddml.read(shared / "data" / "dipper.inp", groups={"sex": ["Male", "Female"]})
+    males = [data.subset("sex == 'Male'").marray() for data in (from_inp, dipper)]
+    pd.testing.assert_frame_equal(*males)

@@ -1,0 +1,70 @@
+"""Fits by MARK and openCR, to public data."""
+
+import numpy as np
+import pytest
+
+import ddml
+from tests.conftest import shared_cases
+
+
+def is_fixed_effects(case):
+    formulas = " ".join(value for value in case["options"].values() if isinstance(value, str))
+    return case["model"] in ("CJS", "Pradel", "POPAN") and "|" not in formulas and "mixture" not in formulas
+
+
+CASES = shared_cases("reference/cases.json", lambda cases: filter(is_fixed_effects, cases), lambda case: case["id"])
+TABLES = shared_cases("reference/workflow.json", lambda file: file["model_tables"], lambda table: table["data"])
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_reference_fit(case, shared):
+    data = ddml.read(shared / "data" / case["data"], **case["read"])
+    fit = getattr(ddml, case["model"])(data, **case["options"]).fit()
+    assert fit.converged
+    if "llf" in case:
+        assert fit.llf == pytest.approx(case["llf"], abs=0.005)
+    else:
+        assert fit.llf >= case["llf_at_least"] - 0.005
+    for key in {"n_params", "nobs", "aicc"} & set(case):
+        assert getattr(fit, key) == pytest.approx(case[key], abs=0.01), key
+    for name, rows in case.get("estimates", {}).items():
+        table = fit.estimates(name)
+        for estimate, se in rows:
+            close = (table["estimate"] - estimate).abs() <= max(0.002 * abs(estimate), 0.0002)
+            if se is not None:
+                close &= (table["se"] - se).abs() <= 0.02 * se
+            assert close.any(), (name, estimate, se)
+
+
+@pytest.mark.parametrize("table", TABLES)
+def test_reference_model_table(table, shared):
+    data = ddml.read(shared / "data" / table["data"], **table.get("read", {}))
+    model, covariates = getattr(ddml, table["model"]), table.get("time_covariates")
+    fits = [model(data, phi=row["phi"], p=row["p"], time_covariates=covariates).fit() for row in table["rows"]]
+    ranked = ddml.compare(fits, c_hat=table["c_hat"]).table
+    rows = sorted(table["rows"], key=lambda row: row["criterion"])
+    assert ranked["n_params"].tolist() == [row["n_params"] for row in rows]
+    np.testing.assert_allclose(ranked["criterion"], [row["criterion"] for row in rows], atol=0.01)
+
+
+@pytest.mark.parametrize(("groups", "deviance"), [([], 58.157883), (["sex"], 84.360551)])
+def test_dipper_deviance(dipper, groups, deviance):
+    assert ddml.CJS(ddml.Histories(dipper.to_frame(), groups=groups)).fit().deviance == pytest.approx(deviance)
+
+
+def test_moths_have_their_maximum_where_no_unmarked_animal_is_left(shared):
+    with pytest.warns(ddml.RangeWarning, match="Recruitment is negative"):
+        fit = ddml.Pradel(ddml.read(shared / "data" / "moths.csv"), lam="~time").fit()
+    assert fit.converged
+    assert fit.llf == pytest.approx(-2541.54, abs=0.005)
+    assert fit.estimates("lam")["status"].tolist() == ["ok"] * 15 + ["boundary"]
+
+
+@pytest.mark.filterwarnings("ignore::ddml.RangeWarning")
+@pytest.mark.parametrize("formula", ["~1", "~time"])
+def test_field_voles_have_no_maximum_above_the_saturated_model(shared, formula):
+    data = ddml.read(shared / "data" / "field_voles.csv", intervals=[23, 23, 21])
+    fit = ddml.Pradel(data, phi=formula, p=formula, lam="~time").fit()
+    assert fit.converged
+    assert fit.deviance > 0
+    assert fit.simulate(seed=0).n_animals == data.n_animals
