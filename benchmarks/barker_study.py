@@ -1,13 +1,15 @@
 """Bias and coverage of Barker's regression in simulated studies. Run: python -m benchmarks.barker_study"""
 
 import argparse
+import contextlib
 import warnings
 
 import numpy as np
 import pandas as pd
+from scipy.special import expit, logit
 
 import ddml
-from tests.populations import density_study
+from tests.populations import density_study, run_study
 
 
 def one_study(rng, s, slope):
@@ -39,6 +41,25 @@ def scenario(s, slope, n_studies):
     return {"survival": s, "true slope": slope, **medians, "coverage": fitted["covered"].mean(), **counts}
 
 
+def unregulated(n_occasions, n_studies):
+    """How often an interval lies below 0 when no rate depends on abundance, and recruitment varies by year."""
+    rng, below = np.random.default_rng(0), []
+    for _ in range(n_studies):
+        study = run_study(
+            rng,
+            n_occasions,
+            300,
+            survival=lambda t, size: expit(logit(0.6) + 0.1 * rng.standard_normal()),
+            births=lambda t, size: rng.poisson(0.4 * size * np.exp(0.3 * rng.standard_normal() - 0.045)),
+            p=0.6,
+        )
+        estimates = ddml.JollySeber(study.histories()).fit()
+        with contextlib.suppress(ddml.ModelError):
+            fits = {rate: ddml.BarkerRegression.from_fit(estimates, rate=rate).fit() for rate in ("phi", "f")}
+            below.append({rate: fit.conf_int().loc["N", 1] < 0 for rate, fit in fits.items()})
+    return {"occasions": n_occasions, **pd.DataFrame(below).mean(), "refused": n_studies - len(below)}
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--studies", type=int, default=2000)
@@ -47,3 +68,5 @@ if __name__ == "__main__":
     rows = [scenario(s, slope, n_studies) for s in (0.6, 0.9) for slope in (0.0, -0.01)]
     print(f"Median slopes on the logit scale, over {n_studies} studies each")
     print(pd.DataFrame(rows).round(5).to_string(index=False))
+    print("\nThe share of 95% intervals that lie below 0 in an unregulated population; 0.025 would be right")
+    print(pd.DataFrame([unregulated(K, n_studies) for K in (15, 48)]).round(3).to_string(index=False))

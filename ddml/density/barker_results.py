@@ -103,12 +103,21 @@ class BarkerResults(CoefficientResults):
             "Naive slope": f"{number(naive.params[name])} (se {number(naive.bse[name])})",
             "Naive process variance": number(naive.sigma2),
         }
-        notes = ["Standard errors are from the jackknife.", self._odds_sentence(alpha)]
+        notes = ["Standard errors are from the jackknife.", self._odds_sentence(alpha), self._caveat]
         title = f"Barker regression of {self.model.endog_names} on {name}"
         return coefficient_summary(self, title, facts, [*notes, *self._notes], alpha)
 
     def __repr__(self) -> str:
         return f"<Barker regression of {self.model.endog_names}, {self.nobs} pairs>"
+
+    @property
+    def _caveat(self) -> str:
+        if self.model._rate != "f" or self.params[self._slope] >= 0:
+            return ""
+        return (
+            "Recruits raise the next abundance, so a negative slope of recruitment also arises without "
+            "regulation, more often than its interval suggests."
+        )
 
     def _odds_sentence(self, alpha: float) -> str:
         if np.isnan(self._to_logit):

@@ -104,4 +104,5 @@ def _describe_slopes(section: Section, fits: dict[str, BarkerResults]) -> None:
             verdicts.append(f"For {rate} the interval includes 0, which is only weak evidence of no effect.")
         else:
             verdicts.append(f"{rate.capitalize()} was {'lower' if upper < 0 else 'higher'} when abundance was high.")
-    section.say(" ".join(dict.fromkeys(verdicts)))
+            verdicts.append(fits[rate]._caveat)
+    section.say(" ".join(dict.fromkeys(filter(None, verdicts))))

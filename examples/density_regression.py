@@ -1,0 +1,13 @@
+"""Regress survival on abundance, after Barker et al. (2002). Run: python examples/density_regression.py [FILE]
+
+Without a file, this uses ddml's simulated sample, in which the true slope on the logit scale is -0.005.
+"""
+
+import sys
+
+import ddml
+
+data = ddml.read(sys.argv[1]) if len(sys.argv) > 1 else ddml.load_sample()
+estimates = ddml.JollySeber(data).fit()
+print(estimates.summary(), end="\n\n")
+print(ddml.BarkerRegression.from_fit(estimates, rate="phi").fit().summary())
