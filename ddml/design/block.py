@@ -146,7 +146,9 @@ class Block:
 def _classes(spec: Specification, strata: Strata, live: Array, every_cell: bool) -> tuple[Cells, Array]:
     """One cell for each class of cells that the options cannot tell apart, and the class of each cell."""
     data, needs = spec.variables.data, spec.needs
-    keys = [data._column(name)[strata.example] for name in needs.columns] + [strata.entry] * needs.cohort
+    keys = [data._column(name)[strata.example] for name in needs.columns]
+    if needs.cohort:
+        keys.append(strata.entry)
     kind = np.arange(len(strata)) if every_cell else distinct_rows(keys, len(strata))[0]
     position, stratum = np.nonzero(live)
     codes, first = distinct_rows([position * (needs.time or every_cell) * len(strata) + kind[stratum]], len(stratum))

@@ -51,7 +51,7 @@ class Specification:
             variables.needs(self._rules[-1][1].names, place)
         queried = [name for _, query, _ in self._rules for name in query.names]
         self.names = list(dict.fromkeys([*self.formula.names, *queried]))
-        self.needs = variables.needs([*self.names, *[FIX] * variables.has_fix_column], self.formula.place)
+        self.needs = variables.needs([*self.names, FIX] if variables.has_fix_column else self.names, self.formula.place)
 
     def complete_column(self, name: str, cells: Cells) -> Column:
         """A variable of the formula, which may have no gap."""

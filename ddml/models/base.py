@@ -20,7 +20,7 @@ from ddml.design.variables import model_variables, stratify
 from ddml.errors import DesignWarning, ModelError, listing, warn
 from ddml.inference.newton import Objective
 from ddml.inference.solution import Quantity, Solution
-from ddml.likelihoods.terms import Evaluation
+from ddml.likelihoods.terms import Evaluation, over_intervals
 from ddml.models import fitting, quantities
 from ddml.models.requirements import require_recaptures, require_single_state
 from ddml.models.results import Results
@@ -179,6 +179,10 @@ class FormulaModel(LikelihoodModel, ABC):
 
     def _notes(self) -> list[str]:
         return []
+
+    def _survival(self, reals: Reals) -> Array:
+        """Survival over each whole interval."""
+        return over_intervals(reals["phi"], self.histories._intervals)[0]
 
     def _objective(self) -> Objective:
         def function(points: Array, barrier: float) -> tuple[Array, Array]:

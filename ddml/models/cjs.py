@@ -77,7 +77,7 @@ class CJS(FormulaModel):
         return llf, gradient
 
     def _observables(self, reals: Reals, released: Array) -> Array:
-        return recapture_means(released, over_intervals(reals["phi"], self.histories._intervals)[0], reals["p"])
+        return recapture_means(released, self._survival(reals), reals["p"])
 
     def _start_values(self, caution: int) -> dict[str, Array | float]:
         rough = rough_rates(self._tally, caution)
@@ -99,7 +99,7 @@ class CJS(FormulaModel):
         caught, lost = simulation.draw_recaptures(
             first[source],
             self._strata.code[source],
-            over_intervals(reals["phi"], data._intervals)[0],
+            self._survival(reals),
             reals["p"],
             np.broadcast_to(loss[:, None], self._tally.caught.shape),
             lost_at_first[source],

@@ -101,9 +101,6 @@ class POPAN(FormulaModel):
     def _has_walls(self) -> bool:
         return self._design.blocks["pent"].spec.link != "mlogit" or super()._has_walls
 
-    def _survival(self, reals: Reals) -> Array:
-        return over_intervals(reals["phi"], self.histories._intervals)[0]
-
     def _kernel(self, reals: Reals, barrier: float) -> Evaluation:
         phi, slope = over_intervals(reals["phi"], self.histories._intervals)
         llf, gradient = popan_likelihood(self._tally, phi, reals["p"], reals["pent"], reals["N"], barrier)

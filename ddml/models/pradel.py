@@ -125,9 +125,6 @@ class Pradel(FormulaModel):
             gradient["f"] = gradient["lam"]
         return llf, gradient
 
-    def _survival(self, reals: Reals) -> Array:
-        return over_intervals(reals["phi"], self.histories._intervals)[0]
-
     def _trajectory(self, reals: Reals) -> Trajectory:
         lam = over_intervals(self._growth(reals), self.histories._intervals)[0]
         return trajectory(self._survival(reals), reals["p"], lam, reals["eta"])
@@ -153,8 +150,8 @@ class Pradel(FormulaModel):
 
     def _watched(self, point: Array) -> list[str]:
         reals = self._design.reals(point[None])
-        shrinks = np.any(self._growth(reals) < reals["phi"])
-        return list(dict.fromkeys([*super()._watched(point), *["f"] * bool(shrinks)]))
+        watched = super()._watched(point)
+        return [*watched, "f"] if "f" not in watched and np.any(self._growth(reals) < reals["phi"]) else watched
 
     def _quantity(self, name: str, solution: Solution) -> Quantity:
         if name in ("N", "B"):

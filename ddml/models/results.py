@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, NoReturn, cast
@@ -13,7 +13,7 @@ from statsmodels.iolib.summary import Summary
 
 from ddml.arrays import Array, Seed
 from ddml.data.histories import Histories
-from ddml.errors import ConvergenceWarning, ModelError, RangeWarning, listing, warn
+from ddml.errors import ConvergenceWarning, DdmlWarning, ModelError, RangeWarning, listing, warn
 from ddml.inference.estimates import OUT_OF_RANGE, Estimates
 from ddml.inference.solution import Solution
 from ddml.models.coefficients import CoefficientResults, Labelled
@@ -117,7 +117,7 @@ class Results(CoefficientResults, ReportsEstimates):
 
     def summary(self, *, alpha: float = 0.05) -> Summary:
         """The fit and its coefficients, with a note on each estimate that needs care."""
-        model, dropped = self.model, self.model._design.dropped
+        model = self.model
         facts = {
             "Animals": model.histories.n_animals,
             "Log-likelihood": f"{self.llf:.4f}",
@@ -128,20 +128,7 @@ class Results(CoefficientResults, ReportsEstimates):
             "Parameters": self.n_params,
             "Converged": "yes" if self.converged else "NO",
         }
-        links = [f"{name} {block.spec.link}" for name, block in model._design.blocks.items() if block.names]
-        modelled = ["f0" if name == "N" else name for name in model._design.blocks]
-        notes = [
-            *[self._convergence_problem()] * (not self.converged),
-            *[f"Coefficients are on the link scale ({', '.join(links)}); estimates(name) gives real values."]
-            * bool(links),
-            *self._status_notes(modelled),
-            *self._recruitment_problem(),
-            *[f"Dropped, since earlier columns determine them: {listing(dropped, 20)}."] * bool(dropped),
-            *["The likelihood has several maxima. This is the highest that was found."]
-            * self._solution.maximum.has_rivals,
-            *model._notes(),
-        ]
-        return coefficient_summary(self, f"{type(model).__name__}: {model._title}", facts, notes, alpha)
+        return coefficient_summary(self, f"{type(model).__name__}: {model._title}", facts, self._notes(), alpha)
 
     def __repr__(self) -> str:
         state = "" if self.converged else ", not converged"
@@ -151,13 +138,8 @@ class Results(CoefficientResults, ReportsEstimates):
     def _reported(cls, model: FormulaModel, solution: Solution) -> Results:
         """The results as users get them, after any warnings."""
         results = cls(model, solution)
-        if not results.converged:
-            warn(f"{model._title}: {results._convergence_problem()}", ConvergenceWarning)
-        watched = [name for name in model._watched(solution.maximum.point) if name != "f"]
-        outside = results._rows_with(OUT_OF_RANGE, watched)
-        problems = [f"Out of range, and not clipped: {listing(outside, 4)}. The default link prevents that."]
-        for problem in problems * bool(outside) + results._recruitment_problem():
-            warn(f"{model._title}: {problem}", RangeWarning)
+        for category, problem in results._problems():
+            warn(f"{model._title}: {problem}", category)
         return cast(Results, Labelled(results))
 
     @property
@@ -193,19 +175,31 @@ class Results(CoefficientResults, ReportsEstimates):
         known = np.outer(curvature.determines(left), curvature.determines(right))
         return np.where(known, (left @ curvature.root) @ (right @ curvature.root).T, np.nan)
 
-    def _convergence_problem(self) -> str:
-        return (
-            f"The fit did not converge in {self._solution.maximum.iterations} steps, so do not trust its "
-            "numbers. Raise maxiter, or simplify the model."
-        )
+    def _problems(self) -> Iterator[tuple[type[DdmlWarning], str]]:
+        """What a user must be warned of."""
+        maximum = self._solution.maximum
+        if not self.converged:
+            cure = "so do not trust its numbers. Raise maxiter, or simplify the model."
+            yield ConvergenceWarning, f"The fit did not converge in {maximum.iterations} steps, {cure}"
+        for name in self.model._watched(maximum.point):
+            rows = listing(self._rows_with(OUT_OF_RANGE, [name]), 4)
+            if rows and name == "f":
+                cure = "To forbid that, model f or gamma with its default link."
+                yield RangeWarning, f"Recruitment is negative, since growth is below survival: {rows}. {cure}"
+            elif rows:
+                yield RangeWarning, f"Out of range, and not clipped: {rows}. The default link prevents that."
 
-    def _recruitment_problem(self) -> list[str]:
-        watched = "f" in self.model._watched(self._solution.maximum.point)
-        rows = self._rows_with(OUT_OF_RANGE, ["f"] * watched)
-        return [
-            f"Recruitment is negative, since growth is below survival: {listing(rows, 4)}. "
-            "To forbid that, model f or gamma with its default link."
-        ] * bool(rows)
+    def _notes(self) -> list[str]:
+        design = self.model._design
+        notes = [problem for _, problem in self._problems()]
+        if links := [f"{name} {block.spec.link}" for name, block in design.blocks.items() if block.names]:
+            notes.append(f"Coefficients are on the link scale ({', '.join(links)}); estimates(name) gives real values.")
+        notes += self._status_notes(["f0" if name == "N" else name for name in design.blocks])
+        if design.dropped:
+            notes.append(f"Dropped, since earlier columns determine them: {listing(design.dropped, 20)}.")
+        if self._solution.maximum.has_rivals:
+            notes.append("The likelihood has several maxima. This is the highest that was found.")
+        return notes + self.model._notes()
 
 
 def require_comparable(fits: Sequence[Any]) -> None:

@@ -83,7 +83,7 @@ def _describe_rates(section: Section, models: ModelSet) -> None:
     section.show(table.to_string(index=False, col_space={title: 15 for title, _ in shown.values()}))
     if legend := [f"{mark}: {meaning}" for mark, meaning in _MEANINGS.items() if mark in marks]:
         section.say("; ".join(legend) + ".")
-    for problem in [fit._convergence_problem()] * (not fit.converged) + fit._recruitment_problem():
+    for _, problem in fit._problems():
         section.say(f"Warning: {problem}")
 
 
