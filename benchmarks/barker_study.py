@@ -41,23 +41,26 @@ def scenario(s, slope, n_studies):
     return {"survival": s, "true slope": slope, **medians, "coverage": fitted["covered"].mean(), **counts}
 
 
-def unregulated(n_occasions, n_studies):
-    """How often an interval lies below 0 when no rate depends on abundance, and recruitment varies by year."""
+def unregulated(n_occasions, survival_sd, births_sd, n_studies):
+    """How often an interval lies below 0 when no rate depends on abundance, and both vary by year."""
     rng, below = np.random.default_rng(0), []
     for _ in range(n_studies):
         study = run_study(
             rng,
             n_occasions,
             300,
-            survival=lambda t, size: expit(logit(0.6) + 0.1 * rng.standard_normal()),
-            births=lambda t, size: rng.poisson(0.4 * size * np.exp(0.3 * rng.standard_normal() - 0.045)),
+            survival=lambda t, size: expit(logit(0.6) + survival_sd * rng.standard_normal()),
+            births=lambda t, size: rng.poisson(
+                0.4 * size * np.exp(births_sd * rng.standard_normal() - births_sd**2 / 2)
+            ),
             p=0.6,
         )
-        estimates = ddml.JollySeber(study.histories()).fit()
         with contextlib.suppress(ddml.ModelError):
+            estimates = ddml.JollySeber(study.histories()).fit()
             fits = {rate: ddml.BarkerRegression.from_fit(estimates, rate=rate).fit() for rate in ("phi", "f")}
             below.append({rate: fit.conf_int().loc["N", 1] < 0 for rate, fit in fits.items()})
-    return {"occasions": n_occasions, **pd.DataFrame(below).mean(), "refused": n_studies - len(below)}
+    design = {"occasions": n_occasions, "survival sd": survival_sd, "births sd": births_sd}
+    return {**design, **pd.DataFrame(below).mean(), "refused": n_studies - len(below)}
 
 
 if __name__ == "__main__":
@@ -69,4 +72,5 @@ if __name__ == "__main__":
     print(f"Median slopes on the logit scale, over {n_studies} studies each")
     print(pd.DataFrame(rows).round(5).to_string(index=False))
     print("\nThe share of 95% intervals that lie below 0 in an unregulated population; 0.025 would be right")
-    print(pd.DataFrame([unregulated(K, n_studies) for K in (15, 48)]).round(3).to_string(index=False))
+    rows = [unregulated(K, *sds, n_studies) for sds in ((0.1, 0.3), (0.5, 0.05)) for K in (15, 48)]
+    print(pd.DataFrame(rows).round(3).to_string(index=False))

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from ddml.arrays import Array
-from ddml.errors import choices
+from ddml.errors import DataWarning, choices, listing, warn
 
 NAME = r"`[^`]+`|[^\W\d][\w.]*"
 STRING = r"'[^']*'|\"[^\"]*\""
@@ -75,8 +75,11 @@ class Expression:
     def __init__(self, text: str, place: str, error: type[ValueError]) -> None:
         self._place, self._error = place, error
         self.names: list[str] = []
-        if not isinstance(text, str) or len(text) > _LONGEST:
-            raise self._fault(f'give text of at most {_LONGEST} characters, such as "time == 3".')
+        self._unmatched: list[str] = []
+        if not isinstance(text, str):
+            raise self._fault('a query is text, such as "time == 3".')
+        if len(text) > _LONGEST:
+            raise self._fault(f"it has more than {_LONGEST} characters. Shorten it.")
         try:
             self._tree = ast.parse(_TOKEN.sub(self._translate, text).strip(), mode="eval").body
         except (SyntaxError, RecursionError, MemoryError):
@@ -102,7 +105,11 @@ class Expression:
 
     def select(self, lookup: Lookup, n_rows: int) -> Array:
         """The rows for which a query holds."""
-        return self._truth(self.evaluate(lookup, n_rows))
+        self._unmatched.clear()
+        chosen = self._truth(self.evaluate(lookup, n_rows))
+        if self._unmatched and chosen.any():
+            warn(f"{self._place}: no row has the value {listing(self._unmatched)}. Check its spelling.", DataWarning)
+        return chosen
 
     def _fault(self, message: str) -> ValueError:
         return self._error(f"{self._place}: {message}")
@@ -156,7 +163,10 @@ class Expression:
         if isinstance(relation, ast.In | ast.NotIn):
             found = np.array(False)
             for member in _members(right):
-                found = found | self._compare(left, ast.Eq(), member, lookup)
+                matches = self._compare(left, ast.Eq(), member, lookup)
+                if not matches.any() and isinstance(member, ast.Constant):
+                    self._unmatched.append(repr(member.value))
+                found = found | matches
             return found if isinstance(relation, ast.In) else ~found
         first, second = self._value(left, lookup), self._value(right, lookup)
         if _is_text(first) != _is_text(second):

@@ -176,6 +176,18 @@ def test_sampling_error_that_dominates_warns_and_then_refuses():
         Barker(y, X, exog_var=np.full(20, 101.0)).fit()
 
 
+def test_constant_survival_casts_doubt_on_a_slope_of_recruitment(sample):
+    with pytest.warns(ddml.ReliabilityWarning) as caught:
+        model = Barker.from_fit(ddml.Pradel(sample, f="~time").fit(), rate="f")
+    assert "credited to recruitment" in str(caught[0].message)
+    assert "Survival does not vary freely" in str(model.fit().summary())
+
+
+def test_a_missing_constant_is_reported():
+    with pytest.warns(ddml.ReliabilityWarning, match="no constant"):
+        Barker(np.linspace(0.4, 0.6, 12), np.arange(12.0), exog_var=np.ones(12)).fit()
+
+
 def test_a_short_study_is_refused():
     with pytest.raises(ddml.ModelError, match="2 usable pair"):
         Barker.from_fit(ddml.JollySeber(steady_study(np.random.default_rng(0), 5).histories()).fit())

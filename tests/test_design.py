@@ -242,3 +242,16 @@ def test_animals_with_a_missing_covariate_are_not_dropped(birds):
 def test_data_that_a_model_cannot_use_are_refused(family, ch, intervals, message):
     with pytest.raises(ddml.ModelError, match=message):
         family(ddml.Histories(pd.DataFrame({"ch": [ch, "010"]}), intervals)).fit()
+
+
+def test_design_data_of_other_data_are_refused(birds):
+    design, frame = ddml.CJS.design_data(birds), birds.to_frame()
+    for other in (ddml.Histories(frame), ddml.Histories(frame.replace({"sex": {"F": "W"}}), begin_time=2001)):
+        with pytest.raises(ddml.ModelError, match="is not that of these data"):
+            ddml.CJS(other, design=design)
+
+
+def test_popan_reports_animals_without_a_group(birds):
+    frame = birds.to_frame()
+    with pytest.warns(ddml.DataWarning, match="no sex form a population"):
+        ddml.POPAN(ddml.Histories(frame.assign(sex=frame["sex"].mask(frame.index == 0))))

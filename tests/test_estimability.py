@@ -82,7 +82,7 @@ def test_a_boundary_is_counted_and_is_not_confounded(link):
     assert fit.estimates("p").iloc[0][["estimate", "se"]].tolist() == pytest.approx(
         [24 / 41, np.sqrt(24 * 17 / 41**3)], rel=1e-4
     )
-    assert "On a boundary, where standard errors do not apply: phi." in str(fit.summary())
+    assert "On a boundary or held by one, where standard errors do not apply: phi." in str(fit.summary())
 
 
 def test_an_unbounded_link_reports_survival_above_one():
@@ -146,3 +146,34 @@ def test_a_fit_that_stops_early_warns_and_says_so(birds):
     assert "did not converge" in str(fit.summary())
     with pytest.warns(ddml.ConvergenceWarning):
         assert "Not converged" in repr(ddml.compare([fit, ddml.Pradel(birds).fit()]))
+
+
+@pytest.mark.parametrize("start", [[30.0, 0.0], [34.0, 0.0], [60.0, 0.0]])
+def test_a_start_at_a_limit_is_no_false_boundary(large, start):
+    model = ddml.CJS(large)
+    assert model.fit(start).llf == pytest.approx(model.fit().llf)
+
+
+def test_a_shared_f0_does_not_identify_the_superpopulation(birds):
+    fit = ddml.POPAN(birds, **ALL_BY_TIME, pent="~time").fit()
+    assert set(statuses(fit, "N_super") + statuses(fit, "f0") + statuses(fit, "pent")) == {"confounded"}
+    assert statuses(ddml.POPAN(birds, pent="~time").fit(), "N_super") == ["ok", "ok"]
+
+
+def test_an_estimate_on_a_flat_ridge_that_ends_at_a_boundary_has_no_error(dipper):
+    fit = ddml.CJS(dipper, phi="~time + sex", p="~time").fit()
+    assert statuses(fit, "phi") == ["ok"] * 10 + ["boundary"] * 2
+    elsewhere = ddml.CJS(dipper, phi="~time + sex", p="~time", fixed={"p": {"time == 7": 0.6}}).fit()
+    assert fit.llf - elsewhere.llf < 0.1
+    assert elsewhere.estimates("phi")["estimate"].iloc[-1] > fit.estimates("phi")["estimate"].iloc[-1] + 0.3
+
+
+def test_a_rate_derived_from_two_boundaries_is_on_one():
+    fit = ddml.Pradel(histories({"1111": 9, "1011": 9, "1101": 9, "1001": 9, "0101": 3, "1110": 2}), f="~1").fit()
+    assert statuses(fit, "phi") == statuses(fit, "f") == ["boundary"]
+    assert set(statuses(fit, "lam")) == {"boundary"}
+
+
+def test_ages_that_few_reach_are_still_counted():
+    data = steady_study(np.random.default_rng(0), 16, initial=300, phi=0.1, f=0.9).histories()
+    assert ddml.CJS(data, phi="~age").fit().n_params == 15 + 1

@@ -60,7 +60,7 @@ def test_subset_keeps_the_times(birds):
 
 def test_a_matrix_takes_its_times_from_years_in_the_headers():
     frame = pd.DataFrame({"id": [7, 8], "y2001": [1, 0], "y2002": [0, 1], "y2005": [1, 1], "adult": [0, 1]})
-    data = ddml.Histories.from_matrix(frame)
+    data = ddml.Histories.from_matrix(frame, covariates=["adult"])
     assert (data.to_frame()["ch"].tolist(), data.times.tolist()) == (["101", "011"], [2001, 2002, 2005])
     with pytest.raises(ddml.DataError, match="Row 1, column '1' holds 2"):
         ddml.Histories.from_matrix([[1, 0], [1, 2]])
@@ -89,3 +89,29 @@ def test_animals_without_a_capture_are_reported():
 def test_bad_frames_are_refused(columns, options, message):
     with pytest.raises(ddml.DataError, match=message):
         ddml.Histories(pd.DataFrame(columns), **options)
+
+
+def test_numbered_or_dated_headers_say_which_columns_are_occasions():
+    frame = pd.DataFrame({"t9": [1, 0], "t10": [0, 1], "t11": [1, 1], "site": ["a", "b"], "male": [0, 1]})
+    with pytest.warns(ddml.DataWarning, match="male holds only 0 and 1"):
+        assert ddml.Histories.from_matrix(frame).to_frame()["ch"].tolist() == ["101", "011"]
+    with pytest.raises(ddml.DataError, match="not in rising order"):
+        ddml.Histories.from_matrix(frame.sort_index(axis=1))
+    with pytest.warns(ddml.DataWarning, match="skip some numbers"):
+        ddml.Histories.from_matrix(frame[["t9", "t11"]])
+    dates = pd.to_datetime(["2020-01-01", "2020-01-05", "2020-03-01"])
+    assert ddml.Histories.from_matrix(frame.iloc[:, :3].set_axis(dates, axis=1)).intervals.tolist() == [4, 56]
+    for spans in (np.diff(dates.to_numpy()), list(dates[1:] - dates[:-1])):
+        assert ddml.Histories(pd.DataFrame({"ch": ["101"]}), spans).intervals.tolist() == [4, 56]
+
+
+def test_numbers_stored_as_objects_stay_numbers():
+    frame = pd.DataFrame({"ch": ["11", "01", "10"], "mass": pd.Series([1.5, None, 2], dtype=object)})
+    assert ddml.Histories(frame).groups == []
+    with pytest.warns(ddml.DataWarning, match="'2g' among numbers"):
+        ddml.Histories(frame.assign(mass=[1.5, 2.5, "2g"]))
+
+
+def test_a_listed_value_that_matches_nothing_is_reported(birds):
+    with pytest.warns(ddml.DataWarning, match="no row has the value 'f'"):
+        birds.subset("sex in ['M', 'f']")

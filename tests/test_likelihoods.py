@@ -9,6 +9,7 @@ import pytest
 from scipy.special import expit, logit
 
 import ddml
+from ddml.models.starts import Rough
 from tests import plain
 from tests.conftest import histories
 
@@ -112,7 +113,9 @@ def test_derivatives_agree_with_numdifftools(family, options):
     rng = np.random.default_rng(0)
     model = family(random_data(rng, 5), **options)
     design = model._design
-    params = design.to_coefficients @ (design.coordinates_near(model._start_values(1)) + design.jitter(rng, 0.3))
+    params = design.to_coefficients @ (
+        design.coordinates_near(model._start_values(Rough(0.4, 0.4, 1.2, 1.2))) + design.jitter(rng, 0.3)
+    )
     np.testing.assert_allclose(model.score(params), nd.Gradient(model.loglike, step=1e-5)(params), rtol=1e-5, atol=1e-6)
     np.testing.assert_allclose(model.hessian(params), nd.Jacobian(model.score, step=1e-5)(params), rtol=1e-5, atol=1e-6)
 

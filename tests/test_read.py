@@ -100,3 +100,8 @@ def test_dipper_is_the_same_in_both_formats(shared, dipper):
     from_inp = ddml.read(shared / "data" / "dipper.inp", groups={"sex": ["Male", "Female"]})
     males = [data.subset("sex == 'Male'").marray() for data in (from_inp, dipper)]
     pd.testing.assert_frame_equal(*males)
+
+
+def test_a_group_misread_as_a_covariate_is_reported():
+    with pytest.warns(ddml.DataWarning, match=r"1 record\(s\), from line 2 on.*groups="):
+        ddml.read(io.StringIO("11 1 0;\n01 0 1;"), covariates=["sex"])

@@ -65,6 +65,10 @@ def test_tests_of_coefficients_survive_confounding_elsewhere(birds):
     assert fit.wald_test(", ".join(names), scalar=True).statistic == pytest.approx(expected)
     assert np.isnan(fit.t_test("phi.time[T.2005] = 0").sd.item())
     assert fit.cov_params().loc["phi.time[T.2005]"].isna().all()
+    with pytest.raises(ddml.ModelError, match=r"do not determine, among phi.time\[T.2005\]"):
+        fit.wald_test(np.eye(10)[1:5])
+    with pytest.raises(ddml.ModelError, match="Use these names: phi.Intercept"):
+        fit.t_test("phi.time = 0")
 
 
 def test_covariance_of_estimates_agrees_with_their_errors(birds):
@@ -95,7 +99,13 @@ def test_results_can_pass_between_processes(fit):
 
 
 def test_methods_that_cannot_work_say_so(fit, tmp_path):
-    for call in (fit.predict, lambda: fit.save(tmp_path / "fit"), lambda: ddml.CJS.from_formula("ch ~ 1", None)):
+    for call in (
+        fit.predict,
+        fit.wald_test_terms,
+        lambda: fit.conf_int(95),
+        lambda: fit.save(tmp_path / "fit"),
+        lambda: ddml.CJS.from_formula("ch ~ 1", None),
+    ):
         with pytest.raises(ddml.ModelError):
             call()
     with pytest.raises(ddml.ModelError, match="Did you mean 'phi'"):
@@ -118,8 +128,8 @@ def test_compare_ranks_and_weights(birds, criterion, c_hat):
 
 
 def test_compare_keeps_models_with_the_same_formulas(birds):
-    table = ddml.compare([ddml.CJS(birds).fit(), ddml.CJS(birds, fixed={"p": 0.9}).fit()]).table
-    assert table["model"].tolist() == ["phi(~1) p(~1)", "phi(~1) p(~1) [fit 2]"]
+    table = ddml.compare([ddml.CJS(birds, fixed=fixed).fit() for fixed in (None, {"p": 0.8}, {"p": 0.9})]).table
+    assert table["model"].tolist() == ["phi(~1) p(~1)", "phi(~1) p(~1, fixed)", "phi(~1) p(~1, fixed) [fit 3]"]
 
 
 def test_compare_refuses_likelihoods_of_different_things(birds, fit):

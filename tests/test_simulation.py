@@ -47,6 +47,14 @@ def test_popan_recovers_a_superpopulation_with_losses():
     assert np.mean([fit.estimates("N")["estimate"][3] for fit in fits]) == pytest.approx(np.mean(sizes), rel=0.015)
 
 
+def test_intervals_cover_expected_abundance_when_nearly_all_are_caught():
+    rng = np.random.default_rng(0)
+    entries = rng.multinomial(220, np.array([100, 30, 30, 30, 30]) / 220, size=100)
+    studies = (run_study(rng, 5, new[0], lambda t, n: 0.7, lambda t, n, new=new: new[t + 1], 0.95) for new in entries)
+    rows = [ddml.Pradel(study.histories(), f="~time").fit().estimates("N").iloc[2] for study in studies]
+    assert np.mean([row["lower"] < 100 < row["upper"] for row in rows]) >= 0.88
+
+
 def assert_drawn_from(data, chances):
     frame = data.to_frame()
     counts = frame["freq"].abs().groupby([frame["ch"], frame["freq"] < 0]).sum()

@@ -36,7 +36,7 @@ def checked_symbols(histories: pd.Series, place: Place) -> Array:
 def checked_frequencies(frame: pd.DataFrame, place: Place) -> Array:
     if "freq" not in frame:
         for name in frame:
-            if name.lower() in (*_COUNT_NAMES, "freq") and frame[name].dtype.kind in "iuf":
+            if name.strip().lower() in (*_COUNT_NAMES, "freq") and frame[name].dtype.kind in "iuf":
                 warn(
                     f"Column {name!r} is taken as a covariate, and each row as one animal. If it counts "
                     "animals, rename it to 'freq'; if not, add a column 'freq' of ones.",
@@ -80,6 +80,18 @@ def warn_of_near_levels(name: str, levels: Sequence[object]) -> None:
                 "If they are one group, spell them alike.",
                 DataWarning,
             )
+
+
+def warn_of_mixed_columns(covariates: pd.DataFrame) -> None:
+    """One slip among numbers would turn a slope into a factor."""
+    for name, values in covariates.items():
+        if values.dtype == object and not is_identifier_name(name):
+            texts = [value for value in values if isinstance(value, str)]
+            if 0 < 2 * len(texts) < values.count():
+                warn(
+                    f"Column {name!r} holds {texts[0]!r} among numbers, so it is taken as labels. Correct it.",
+                    DataWarning,
+                )
 
 
 def _is_grouping(name: str, values: pd.Series) -> bool:

@@ -77,8 +77,8 @@ class Histories:
         """Histories from an array or frame of 0 and 1, with one row an animal and one column an occasion.
 
         In a frame, ``freq``, ``id`` and the columns named in `covariates` or `groups` are not occasions.
-        If headers hold years (``2001``, ``y2002``), those columns alone are the occasions, and the years
-        stand in for `intervals` and `begin_time` where these are not given.
+        If headers are years (``y2002``), dates or one numbered series (``t1``, ``t2``), those columns alone
+        are the occasions. Years and dates give the intervals, the latter in days, and years the first time.
 
         Examples
         --------
@@ -86,12 +86,14 @@ class Histories:
         >>> ddml.Histories.from_matrix([[1, 0, 1], [0, 1, 1]]).to_frame()["ch"].tolist()
         ['101', '011']
         """
-        frame, years = frame_from_matrix(matrix, [*as_names(covariates), *as_names(groups)])
-        if years and intervals is None:
-            intervals = np.diff(years).tolist()
-        if begin_time is None:
-            begin_time = years[0] if years else 1
-        return cls(frame, intervals, begin_time, groups=groups)
+        frame, occasions = frame_from_matrix(matrix, [*as_names(covariates), *as_names(groups)])
+        if intervals is None and occasions.has_gaps:
+            warn(
+                f"The columns {listing(occasions.names)} skip some numbers, but are taken as 1 apart. Pass intervals.",
+                DataWarning,
+            )
+        intervals = occasions.intervals if intervals is None else intervals
+        return cls(frame, intervals, occasions.begin_time if begin_time is None else begin_time, groups=groups)
 
     @property
     def n_animals(self) -> int:
@@ -147,7 +149,7 @@ class Histories:
 
     def subset(self, query: str) -> Histories:
         """The animals for which a query on the columns holds, such as ``"sex == 'Male'"``."""
-        expression = Expression(query, f"subset({query!r})", DataError)
+        expression = Expression(query, f"subset({query!r})" if isinstance(query, str) else "subset", DataError)
         for name in expression.names:
             if name not in self._frame:
                 raise DataError(f"subset({query!r}): no column {name!r}. {choices(name, self._frame)}")
@@ -201,7 +203,8 @@ class Histories:
                 DataWarning,
             )
         others = [name for name in frame if name not in ("ch", "freq")]
-        kept = frame.assign(freq=freq).loc[keep, ["ch", "freq", *others]].reset_index(drop=True)
+        kept = frame.assign(freq=freq).loc[keep, ["ch", "freq", *others]].reset_index(drop=True).infer_objects()
+        checks.warn_of_mixed_columns(kept[others])
         self._groups = checks.checked_groups(kept[others], groups)
         for name in self._groups:
             if kept[name].dtype.kind in "iuf":

@@ -4,6 +4,7 @@ from numbers import Real
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from ddml.arrays import Array
 from ddml.errors import DataError
@@ -19,6 +20,8 @@ def checked_intervals(intervals: Any, n_occasions: int) -> Array:
     if intervals is None:
         return np.ones(n_occasions - 1)
     try:
+        if pd.api.types.infer_dtype(list(intervals)) in ("timedelta", "timedelta64"):
+            intervals = pd.to_timedelta(list(intervals)) / pd.Timedelta(days=1)
         lengths = np.array(intervals, dtype=float)
     except (TypeError, ValueError):
         raise DataError(f"intervals must be a list of numbers, not {intervals!r}.") from None

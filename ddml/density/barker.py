@@ -17,7 +17,7 @@ from ddml.design.links import LINKS
 from ddml.design.time_covariates import align_time_covariates
 from ddml.errors import ModelError, ReliabilityWarning, choices, listing, warn
 from ddml.models.base import TimeCovariates
-from ddml.models.coefficients import Labelled
+from ddml.models.coefficients import LabelledResults
 
 _LINKS = {"phi": ("identity", "logit", "log"), "f": ("identity", "log")}
 _FEW_PAIRS = 10
@@ -77,7 +77,7 @@ class BarkerRegression(Model):
             np.zeros((n, k)) if cross_cov is None else regression_data.checked_rows(cross_cov, columns, "cross_cov")
         )
         self.endog_cov = None if endog_cov is None else regression_data.checked_endog_cov(endog_cov, n)
-        self._link, self._rate = link, "phi"
+        self._link, self._rate = link, ""
         self._notes: list[str] = []
         super().__init__(response, columns)
 
@@ -110,8 +110,9 @@ class BarkerRegression(Model):
         if rate not in _LINKS:
             raise ModelError(f"rate is {rate!r}. Give 'phi' for survival or 'f' for recruitment.")
         _require_link(link, rate)
-        pairs, times = pairs_from_fit(fit, rate, subset)
-        scale, notes = LINKS[link], []
+        notes: list[str] = []
+        pairs, times = pairs_from_fit(fit, rate, subset, notes)
+        scale = LINKS[link]
         if link == "logit":
             notes.append(
                 "On the logit scale the adjustment fails when survival is near 1, and can give the wrong sign. "
@@ -158,8 +159,9 @@ class BarkerRegression(Model):
         subject = listing(np.array(self.exog_names)[self.exog_var.any(axis=(0, 1))])
         if share >= 1:
             raise ModelError(
-                f"Sampling error accounts for all the variance of {subject} ({share:.0%}), so there is no true "
-                "variation left to regress on. It takes higher capture rates, or a population that varies more."
+                f"Sampling error accounts for all the variance of {subject}: it is put at {share:.0%} of the variance "
+                "seen. No true variation is left to regress on. That takes higher capture rates, or a population that "
+                "varies more."
             )
         squares = columns[:, :, None] * columns[:, None, :] - noise
         products = columns * self.endog[:, None] - self.cross_cov @ back
@@ -174,12 +176,12 @@ class BarkerRegression(Model):
         covariance = (n - 1) / n * deviations.T @ deviations
         return cast(
             BarkerResults,
-            Labelled(BarkerResults(self, params, covariance, share, [*self._notes, *doubts], use_t)),
+            LabelledResults(BarkerResults(self, params, covariance, share, [*self._notes, *doubts], use_t)),
         )
 
-    def predict(self, params: Any, exog: Any = None) -> Array:
-        """The line at these coefficients, on the scale of `endog`."""
-        return np.asarray(self.exog if exog is None else exog, dtype=float) @ np.asarray(params)
+    def predict(self, *args: Any, **kwargs: Any) -> NoReturn:
+        """Not available."""
+        raise ModelError("There is no predict. The line is params['const'] + params['N'] * N.")
 
     @classmethod
     def from_formula(cls, *args: Any, **kwargs: Any) -> NoReturn:
@@ -188,6 +190,8 @@ class BarkerRegression(Model):
 
     def _doubts(self, share: float, subject: str, decisive: Array) -> list[str]:
         doubts = []
+        if not self.k_constant:
+            doubts.append("exog has no constant, so the line is forced through 0. Add one with add_constant.")
         if share > 0.5:
             doubts.append(
                 f"Sampling error accounts for most of the variance of {subject} ({share:.0%}), so the adjusted "
@@ -212,5 +216,5 @@ def _require_enough(n: int, k: int) -> None:
     if n < k + 2:
         raise ModelError(
             f"The regression has {n} usable pair(s), and {k} coefficients need at least {k + 2}. A study gives "
-            "three pairs fewer than it has occasions, so it takes a longer one."
+            "three pairs fewer than it has occasions, and fewer still if recaptures are sparse."
         )

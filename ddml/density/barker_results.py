@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from functools import cached_property
+from numbers import Real
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -13,7 +14,6 @@ from statsmodels.regression.linear_model import GLS
 from ddml.arrays import Array
 from ddml.design.links import LINKS
 from ddml.errors import ModelError
-from ddml.inference.estimates import normal_quantile
 from ddml.inference.process_variance import process_variance
 from ddml.models.coefficients import CoefficientResults
 from ddml.models.summary import coefficient_summary, number
@@ -82,17 +82,14 @@ class BarkerResults(CoefficientResults):
 
     def odds_ratio(self, change: float = 20, *, alpha: float = 0.05) -> pd.Series:
         """The factor on the odds of survival for `change` more animals: estimate, lower and upper."""
-        normal_quantile(alpha)
+        if not isinstance(change, Real):
+            raise ModelError(f"change is {change!r}. Give a number of animals.")
         if np.isnan(self._to_logit):
             raise ModelError("Odds need a survival rate whose mean is between 0 and 1. Use params and conf_int.")
         slopes = np.append(self.params[self._slope], self.conf_int(alpha)[self._slope]) * self._to_logit
         with np.errstate(over="ignore"):
             estimate, *ends = np.exp(change * slopes)
         return pd.Series([estimate, *sorted(ends)], index=["estimate", "lower", "upper"], name="odds_ratio")
-
-    def predict(self, exog: Any = None) -> Array:
-        """The fitted line at these rows of covariates, on the scale of ``endog``."""
-        return self.model.predict(self.params, exog)
 
     def summary(self, *, alpha: float = 0.05) -> Summary:
         """The adjusted coefficients, the naive slope beside them, and any doubts."""
@@ -112,11 +109,11 @@ class BarkerResults(CoefficientResults):
 
     @property
     def _caveat(self) -> str:
-        if self.model._rate != "f" or self.params[self._slope] >= 0:
+        if not self.model._rate or self.params[self._slope] >= 0:
             return ""
         return (
-            "Recruits raise the next abundance, so a negative slope of recruitment also arises without "
-            "regulation, more often than its interval suggests."
+            "Each rate feeds the next abundance, so a population that wanders without regulation also gives a "
+            "negative slope, several times more often than the interval suggests."
         )
 
     def _odds_sentence(self, alpha: float) -> str:
@@ -125,8 +122,9 @@ class BarkerResults(CoefficientResults):
         # The paper's yardstick: a fifth of mean abundance.
         change = float(f"{0.2 * np.abs(self.model.exog[:, self._slope]).mean():.2g}")
         estimate, lower, upper = self.odds_ratio(change, alpha=alpha)
+        premise = "The slope of survival" if self.model._rate else "If the response is survival, its slope"
         return (
-            f"The slope of survival on the logit scale is {number(self.logit_slope)} (se "
+            f"{premise} on the logit scale is {number(self.logit_slope)} (se "
             f"{number(self.logit_slope_se)}). A rise of {change:g} in {self.model.exog_names[self._slope]} "
             f"multiplies the odds of survival by {estimate:.3g} ({1 - alpha:.0%} interval {lower:.3g} to {upper:.3g})."
         )
@@ -142,6 +140,6 @@ class BarkerResults(CoefficientResults):
             return 1.0
         link = LINKS[self.model._link]
         mean = link.values(self.model.endog).mean()
-        if self.model._rate != "phi" or not 0 < mean < 1:
+        if self.model._rate == "f" or not 0 < mean < 1:
             return np.nan
         return float(link.slope(link.predictors(mean), mean) / (mean * (1 - mean)))

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ddml.arrays import Array
-from ddml.errors import ModelError, ReliabilityWarning, choices, label, listing, warn
+from ddml.errors import ModelError, choices, label, listing
 from ddml.expressions import Expression
 from ddml.inference.estimates import BOUNDARY, CONFOUNDED, FIXED, Estimates
 from ddml.models import quantities
@@ -42,24 +42,24 @@ class Pairs:
         )
 
 
-def pairs_from_fit(fit: Any, name: str, subset: str | None) -> tuple[Pairs, Array]:
-    """The usable pairs, and the times of all occasions."""
+def pairs_from_fit(fit: Any, name: str, subset: str | None, notes: list[str]) -> tuple[Pairs, Array]:
+    """The usable pairs, and the times of all occasions. Doubts about them are added to `notes`."""
     results = getattr(fit, "_results", fit)
     if isinstance(results, JollySeberResults):
         classes, times = results.model._classes, results.model._times
         groups = _chosen_groups(classes, subset)
         rates, sizes = results._estimates(name), results._estimates("N")
-        return _usable(*_paired(name, rates, sizes, groups, times)), times
+        return _usable(*_paired(name, rates, sizes, groups, times), notes), times
     if not isinstance(results, Results) or not isinstance(results.model, Pradel | POPAN):
         kind = type(results.model if isinstance(results, Results) else results).__name__
         raise ModelError(
             f"from_fit needs estimates of abundance, which a {kind} does not give. Pass the results of fit() "
             "on JollySeber, Pradel or POPAN."
         )
-    return _from_likelihood(results, results.model, name, subset), results.model.histories._times
+    return _from_likelihood(results, results.model, name, subset, notes), results.model.histories._times
 
 
-def _from_likelihood(results: Results, model: Pradel | POPAN, name: str, subset: str | None) -> Pairs:
+def _from_likelihood(results: Results, model: Pradel | POPAN, name: str, subset: str | None, notes: list[str]) -> Pairs:
     data, solution = model.histories, results._solution
     classes = quantities.class_labels(data, data.groups)
     if not results.converged:
@@ -68,16 +68,25 @@ def _from_likelihood(results: Results, model: Pradel | POPAN, name: str, subset:
         raise ModelError("The fit has individual covariates, so it has no one rate for each time. Use JollySeber.")
     groups = _chosen_groups(classes, subset)
     for parameter in (name, *_RECRUITMENT):
-        _require_free(model, parameter, groups)
+        if not _varies_freely(model, parameter, groups):
+            raise ModelError(
+                f"{model._design.blocks[parameter].spec.formula.place} does not let {parameter} vary freely by time. "
+                f"Constant, smoothed or fixed estimates would give the regression their own pattern. Fit "
+                f"{parameter}='~time', or use JollySeber."
+            )
+    if not _varies_freely(model, "phi", groups):
+        notes.append(
+            "Survival does not vary freely in this fit, so any effect of abundance on it is credited to "
+            "recruitment. Fit phi='~time', or use JollySeber."
+        )
     rates, sizes = results._by_time(name), results._estimates("N")
     pairs, usable = _paired(name, rates, sizes, groups, data._times)
 
     at_limit = usable & (rates.status.reshape(-1, len(classes))[:, groups[0]] == BOUNDARY)
     if at_limit.any():
-        warn(
-            f"{name} is held at a limit at time {listing(pairs.times[at_limit])}, which hides its sampling error "
-            "and may bias the slope. JollySeber's estimates have no such limits.",
-            ReliabilityWarning,
+        notes.append(
+            f"{name} is on a boundary, or held by one, at time {listing(pairs.times[at_limit])}. That hides its "
+            "sampling error and may bias the slope. JollySeber's estimates have no such limits."
         )
 
     # A Hessian describes expected abundance, around which the true one varies as a multinomial count.
@@ -85,17 +94,16 @@ def _from_likelihood(results: Results, model: Pradel | POPAN, name: str, subset:
     with np.errstate(all="ignore"):
         size_var = pairs.size_var - (by_group * (1 - by_group / model._ever_present(solution)[groups])).sum(axis=1)
     if (short := usable & (size_var < -0.01 * pairs.size)).any():
-        warn(
+        notes.append(
             f"The variance of N at time {listing(pairs.times[short])} is less than its demographic part, so "
-            "its sampling variance is taken as 0. Check the slope against one from JollySeber.",
-            ReliabilityWarning,
+            "its sampling variance is taken as 0. Check the slope against one from JollySeber."
         )
     cross_cov = pairs.cross_cov
     if name == "f":
         # Entries do not follow abundance in that model, so a chance excess of animals lowers entries per head.
         lam = pairs.rate + results._by_time("phi").values[groups[0] :: len(classes)]
         cross_cov = cross_cov + _dilution(lam, pairs.rate, data._intervals)
-    return _usable(replace(pairs, size_var=np.maximum(size_var, 0.0), cross_cov=cross_cov), usable)
+    return _usable(replace(pairs, size_var=np.maximum(size_var, 0.0), cross_cov=cross_cov), usable, notes)
 
 
 def _dilution(lam: Array, f: Array, intervals: Array) -> Array:
@@ -118,17 +126,15 @@ def _chosen_groups(classes: pd.DataFrame, subset: str | None) -> Array:
     return chosen
 
 
-def _require_free(model: Pradel | POPAN, name: str, groups: Array) -> None:
+def _varies_freely(model: Pradel | POPAN, name: str, groups: Array) -> bool:
     block = model._design.blocks.get(name)
     if block is None:
-        return
-    for rows in block.index.T[groups]:
-        free = rows[rows < block.n_free]
-        if 2 * len(free) < len(rows) or np.linalg.matrix_rank(block.basis.columns[free]) < len(free):
-            raise ModelError(
-                f"{block.spec.formula.place} does not let {name} vary freely by time. Constant, smoothed or fixed "
-                f"estimates would give the regression their own pattern. Fit {name}='~time', or use JollySeber."
-            )
+        return True
+    free = [rows[rows < block.n_free] for rows in block.index.T[groups]]
+    return all(
+        2 * len(rows) >= len(block.index) and np.linalg.matrix_rank(block.basis.columns[rows]) == len(rows)
+        for rows in free
+    )
 
 
 def _paired(name: str, rates: Estimates, sizes: Estimates, groups: Array, times: Array) -> tuple[Pairs, Array]:
@@ -150,11 +156,10 @@ def _paired(name: str, rates: Estimates, sizes: Estimates, groups: Array, times:
     return pairs, estimated[own] & sizes.has_se[rows].all(axis=1)
 
 
-def _usable(pairs: Pairs, usable: Array) -> Pairs:
+def _usable(pairs: Pairs, usable: Array, notes: list[str]) -> Pairs:
     # No time-dependent model estimates the first abundance or the last rate.
     if (lacking := np.flatnonzero(~usable[1:-1]) + 1).size:
-        warn(
-            f"Left out time {listing(pairs.times[lacking])}, where the rate or N has no estimate with a variance.",
-            ReliabilityWarning,
+        notes.append(
+            f"Left out time {listing(pairs.times[lacking])}, where the rate or N has no estimate with a variance."
         )
     return pairs.take(np.flatnonzero(usable))

@@ -87,9 +87,24 @@ class Block:
         """A gradient in the cells, as one in the coordinates."""
         if not self.names:
             return coordinates
-        by_cell = gradient.reshape(len(gradient), -1)[:, self._free_cells]
-        by_row = np.add.reduceat(by_cell, self._free_starts, axis=1)
-        return self.link.pull_back(self._predictors(coordinates), rows[:, : self.n_free], by_row) @ self._columns
+        return self._by_predictor(coordinates, rows, gradient) @ self._columns
+
+    def retreat(self, coordinates: Array, rows: Array, gradient: Array) -> Array:
+        """The coordinates of one point, with any row that is stuck at a limit brought back from it.
+
+        Far out on a link's scale the gradient vanishes, even if the likelihood rises toward the inside.
+        """
+        if not self.names or self.link.lowest < 0 or self.spec.link == "sin":
+            return coordinates
+        values, predictors = rows[0, : self.n_free], self._predictors(coordinates)
+        at_top = values > self.link.highest - 1e-7
+        gap = np.where(at_top, 1 - values, values)
+        inward = self._by_predictor(coordinates, rows, gradient)[0] * np.where(at_top, -1, 1)
+        stuck = (gap < 1e-7) & (inward > 1e-3 * gap)
+        if not stuck.any():
+            return coordinates
+        pulled = np.where(at_top, 1.0, -3.0) * self.unit
+        return (self.basis.coordinates(np.where(stuck, pulled, predictors[0]) - self._offset) / self.unit)[None]
 
     def coordinates_near(self, target: Array | float) -> Array:
         """The coordinates that come closest to a value for each cell."""
@@ -104,6 +119,11 @@ class Block:
     def spread(self, coordinates: Array) -> float:
         """The greatest change that these coordinates make to a predictor, in units."""
         return float(np.abs(self.basis.columns @ coordinates).max(initial=0.0))
+
+    def _by_predictor(self, coordinates: Array, rows: Array, gradient: Array) -> Array:
+        by_cell = gradient.reshape(len(gradient), -1)[:, self._free_cells]
+        by_row = np.add.reduceat(by_cell, self._free_starts, axis=1)
+        return self.link.pull_back(self._predictors(coordinates), rows[:, : self.n_free], by_row)
 
     def _predictors(self, coordinates: Array) -> Array:
         return coordinates @ self._columns.T + self._offset

@@ -41,6 +41,15 @@ class Design:
         ]
         return values, np.concatenate(parts, axis=1)
 
+    def retreat(self, kernel: Callable[[Reals], tuple[Array, Reals]], point: Array) -> Array:
+        """The point, with any value that is stuck at a limit brought back from it."""
+        gradients = kernel(self.reals(point[None]))[1]
+        parts = [
+            block.retreat(point[None, self.slices[name]], self.rows(name, point[None]), gradients[name])[0]
+            for name, block in self.blocks.items()
+        ]
+        return np.concatenate(parts)
+
     def coordinates_near(self, targets: Mapping[str, Array | float]) -> Array:
         return np.concatenate([block.coordinates_near(targets[name]) for name, block in self.blocks.items()])
 

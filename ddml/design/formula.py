@@ -116,6 +116,10 @@ class Formula:
             return f"v{known.index(shown)}"
         role = "plain" if text == name else _WRAPPERS.get(name, "plain")
         inner = text if role == "plain" else text[text.index("(") + 1 : -1]
+        if role == "factor" and re.search(r",\s*(contr|Treatment|Sum|Helmert|Diff|Poly|levels|ref)", inner):
+            raise self._fault(
+                f"{name} takes one variable. To choose the first level, store it as a pandas Categorical."
+            )
         self.atoms.append(Atom(shown, role, Expression(inner, self.place, ModelError)))
         return f"v{len(known)}"
 

@@ -53,15 +53,23 @@ class Specification:
         self.names = list(dict.fromkeys([*self.formula.names, *queried]))
         self.needs = variables.needs([*self.names, FIX] if variables.has_fix_column else self.names, self.formula.place)
 
+    @property
+    def title(self) -> str:
+        """Such as 'p(~time, sin, fixed)'."""
+        parts = [self.formula.text]
+        if self.link != self.parameter.links[0]:
+            parts.append(self.link)
+        if self._rules or self.variables.has_fix_column:
+            parts.append("fixed")
+        return f"{self.parameter.name}({', '.join(parts)})"
+
     def complete_column(self, name: str, cells: Cells) -> Column:
         """A variable of the formula, which may have no gap."""
         column = self.variables.column(name, cells)
         missing = np.flatnonzero(pd.isna(column))
         if missing.size:
-            raise ModelError(
-                f"{self.formula.place}: {name} is missing {self.variables.describe(name, cells, missing[0])}. "
-                f"Fill it in, fix {self.parameter.name} there, or leave such animals out with data.subset."
-            )
+            gap = self.variables.describe_gap(name, cells, missing[0])
+            raise ModelError(f"{self.formula.place}: {name} is missing {gap}")
         return column
 
     def fixed_values(self, cells: Cells) -> Array:

@@ -14,7 +14,7 @@ from ddml.data.tallies import first_and_last
 from ddml.data.times import tidy_times
 from ddml.design.parameter import Parameter
 from ddml.design.time_covariates import align_time_covariates
-from ddml.errors import ModelError, choices
+from ddml.errors import ModelError, choices, label
 
 _OF_TIME, _OF_COHORT, _OF_AGE = ("time", "Time"), ("cohort", "Cohort"), ("age", "Age")
 KEY, FIX = "par_index", "fix"
@@ -62,7 +62,9 @@ class Variables:
         timed = parameter.timing != "none"
         self._time_covariates = time_covariates if timed else {}
         self._built_in = (*(_OF_TIME if timed else ()), *(_OF_COHORT + _OF_AGE if by_cohort else ()))
-        self._edited = pd.DataFrame() if edited is None else self._checked_edits(edited)
+        self._edited = pd.DataFrame()
+        if edited is not None:
+            self._edited = self._checked_edits(edited)
 
     @property
     def has_fix_column(self) -> bool:
@@ -103,11 +105,13 @@ class Variables:
             return tidy_times(times[occasion] - cohort)
         return cohort if name == "cohort" else tidy_times(cohort - times[0])
 
-    def describe(self, name: str, cells: Cells, row: int) -> str:
-        """Where a value of a variable comes from, for messages."""
+    def describe_gap(self, name: str, cells: Cells, row: int) -> str:
+        """Where a variable is missing, and the cure."""
         if name in self._edited or name in self._time_covariates:
-            return f"at time {self.data._times[self.occasions[cells.position[row]]]}"
-        return f"for an animal with the history {self.data._frame['ch'].iloc[cells.animal[row]]}"
+            time = label(self.data._times[self.occasions[cells.position[row]]])
+            return f"at time {time}. Give it a value for that occasion, or fix {self.parameter.name} there."
+        history = self.data._frame["ch"].iloc[cells.animal[row]]
+        return f"for an animal with the history {history}. Fill it in, or leave such animals out of the data."
 
     def _check_name(self, name: str, place: str) -> None:
         sources = {
@@ -143,13 +147,26 @@ class Variables:
         place = f"design[{self.parameter.name!r}]"
         if not isinstance(edited, pd.DataFrame) or KEY not in edited or edited.columns.has_duplicates:
             raise ModelError(f"{place} must be a frame from design_data, with its column {KEY!r} and no two alike.")
-        n_rows = len(self._layout()[0])
+        cells = self._layout()[0]
+        n_rows = len(cells)
         if len(edited) != n_rows or set(edited[KEY]) != set(range(n_rows)):
             raise ModelError(
                 f"{place} must hold each {KEY} from 0 to {n_rows - 1} once, but has {len(edited)} rows. Make "
                 f"it with design_data from these same data; to set a row's value, use a column {FIX!r}."
             )
-        return edited.sort_values(KEY).rename(columns=str)
+        edited = edited.sort_values(KEY).rename(columns=str)
+        # Rows are matched by position, so a frame made from other data would mislabel every estimate.
+        for name in (*self.data.groups, "time", "cohort"):
+            if name in edited and (name in self.data.groups or name in self._built_in):
+                if name not in self.data.groups and edited[name].dtype.kind not in "iuf":
+                    continue
+                own = pd.Series(np.asarray(self.column(name, cells))).map(label)
+                if edited[name].astype(object).map(label).tolist() != own.tolist():
+                    raise ModelError(
+                        f"{place}: its column {name!r} is not that of these data. Make it with design_data from "
+                        "the same data, and put recoded values in a new column."
+                    )
+        return edited
 
 
 @dataclass(frozen=True)

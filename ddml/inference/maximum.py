@@ -16,9 +16,8 @@ from ddml.inference.newton import Climb, Objective, climb
 _FIRST_BARRIER = 0.01
 _ROUGH, _TOLERANCE = 0.03, 1e-9
 _STEPS_AMONG_WALLS = 80
-# Rival maxima occur in sparse data, which show as a curvature below this. Further starts are tried up to
-# this size of model, in coefficients times cells.
-_WEAK, _CHEAP = 0.4, 5000
+# Rival maxima occur in sparse data, which show as a curvature below this.
+_WEAK = 0.4
 
 
 @dataclass(frozen=True)
@@ -28,6 +27,7 @@ class Maximum:
     hessian: Array  # with the barrier, which pins the directions that a wall stops
     converged: bool
     iterations: int
+    inside: Array  # the rough maximum from which this one was reached
     has_rivals: bool = False  # whether another start led to another maximum
 
 
@@ -44,14 +44,14 @@ class Search:
 
         `n_null` directions are flat in any data.
         """
-        first = self._approach(start)
+        first = self.approach(start)
         found = [self._finish(first)]
         curvatures = np.linalg.eigvalsh(-np.nan_to_num(found[0].hessian))[n_null:]
-        if curvatures.min(initial=np.inf) > _WEAK or len(start) * self.objective.cost > _CHEAP:
+        if curvatures.min(initial=np.inf) > _WEAK:
             return found[0]
         heights = [first.value]
         for other in others:
-            inside = self._approach(other)
+            inside = self.approach(other)
             if inside.value > max(heights) - 1 and np.abs(np.subtract(heights, inside.value)).min() > _ROUGH:
                 heights.append(inside.value)
                 found.append(self._finish(inside))
@@ -62,7 +62,8 @@ class Search:
         # Many strata mean many empty cells, whose counts must stay small in sum.
         return replace(self.objective, barrier=weight / max(1.0, self.objective.cost / 200))
 
-    def _approach(self, start: Array) -> Climb:
+    def approach(self, start: Array) -> Climb:
+        """A rough maximum that keeps clear of walls."""
         return climb(self._guarded(_FIRST_BARRIER), start, _ROUGH, self.maxiter)
 
     def _finish(self, inside: Climb) -> Maximum:
@@ -79,4 +80,6 @@ class Search:
                 tolerance = 0.1 * final.barrier if weight > 2 * least else _TOLERANCE
                 best = climb(final, best.point, tolerance, self.maxiter - used)
                 used += best.iterations
-        return Maximum(best.point, self.objective(best.point)[0], final.hessian(best.point), best.converged, used)
+        return Maximum(
+            best.point, self.objective(best.point)[0], final.hessian(best.point), best.converged, used, inside.point
+        )

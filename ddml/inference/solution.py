@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -20,7 +21,8 @@ class Quantity:
     """Anything that can be reported: an analytic function from a batch of coordinates to rows of values.
 
     `pinned` marks rows that a wall holds in place. `outside_errors` are loadings on errors that the
-    likelihood does not describe, because it conditions on them.
+    likelihood does not describe, because it conditions on them. `null` replaces the directions that count as
+    unidentified.
     """
 
     labels: pd.DataFrame
@@ -30,6 +32,14 @@ class Quantity:
     floor: Array | None = None
     pinned: Array | bool = False
     outside_errors: Array | None = None
+    null: Array | None = None
+
+
+class Neighbour(NamedTuple):
+    """Another point, and how far its log-likelihood is below the maximum."""
+
+    point: Array
+    drop: float
 
 
 @dataclass(frozen=True)
@@ -41,19 +51,29 @@ class Solution:
     n_params: int
     cost: int
 
-    def estimates(self, quantity: Quantity) -> Estimates:
+    def estimates(self, quantity: Quantity, neighbour: Neighbour | None = None) -> Estimates:
+        """A row that differs at `neighbour` by more than its error allows is held by a boundary."""
         point = self.maximum.point
         with np.errstate(all="ignore"):
             values = quantity.function(point[None]).ravel()
             gradients = jacobian(quantity.function, point, self.cost)
             loadings = gradients @ self.curvature.root
         generic = jacobian(quantity.function, self.generic, self.cost)
-        status = classify(values, gradients, quantity.extent, self.curvature, generic, self.null)
+        null = self.null if quantity.null is None else quantity.null
+        status = classify(values, gradients, quantity.extent, self.curvature, generic, null)
         status[(status == OK) & quantity.pinned] = BOUNDARY
         loadings[status == FIXED] = 0.0
         if quantity.outside_errors is not None:
             loadings = np.column_stack([loadings, quantity.outside_errors])
             status[(status == FIXED) & quantity.outside_errors.any(axis=1)] = OK
+        if neighbour is not None:
+            with np.errstate(all="ignore"):
+                reach = 2 * np.sqrt(max(1.0, 2 * neighbour.drop)) * np.linalg.norm(loadings, axis=1)
+                # On the link scale, since that is where the interval is made.
+                lower, upper = quantity.link.interval(values, reach)
+                moved = quantity.function(neighbour.point[None]).ravel()
+                beyond = (np.abs(moved - values) > reach) & ~((lower <= moved) & (moved <= upper))
+            status[(status == OK) & beyond] = BOUNDARY
         has_se = (status != BOUNDARY) & (status != CONFOUNDED)
         loadings[~has_se] = 0.0
         return Estimates(quantity.labels, values, loadings, status, has_se, quantity.link, quantity.floor)

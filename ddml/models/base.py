@@ -24,6 +24,7 @@ from ddml.likelihoods.terms import Evaluation, over_intervals
 from ddml.models import fitting, quantities
 from ddml.models.requirements import require_recaptures, require_single_state
 from ddml.models.results import Results
+from ddml.models.starts import Rough
 
 TimeCovariates: TypeAlias = pd.DataFrame | Mapping[str, Any] | None
 Fixed: TypeAlias = Mapping[str, Mapping[str, float] | float] | None
@@ -145,8 +146,8 @@ class FormulaModel(LikelihoodModel, ABC):
         """Expected statistics that determine the data's distribution, given where animals are released."""
 
     @abstractmethod
-    def _start_values(self, caution: int) -> dict[str, Array | float]:
-        """Rough real values. A greater `caution` moves them further from any wall."""
+    def _start_values(self, rough: Rough) -> dict[str, Array | float]:
+        """A real value of each parameter, in line with these rates."""
 
     @abstractmethod
     def _saturated_llf(self) -> float: ...
@@ -163,7 +164,7 @@ class FormulaModel(LikelihoodModel, ABC):
 
     @property
     def _title(self) -> str:
-        return " ".join(f"{name}({block.spec.formula.text})" for name, block in self._design.blocks.items())
+        return " ".join(block.spec.title for block in self._design.blocks.values())
 
     @property
     def _quantity_names(self) -> list[str]:
@@ -177,7 +178,8 @@ class FormulaModel(LikelihoodModel, ABC):
         """The quantities that may be out of range at this point."""
         return [name for name, block in self._design.blocks.items() if block.has_walls]
 
-    def _notes(self) -> list[str]:
+    def _notes(self, results: Results) -> list[str]:
+        """What this model adds to the summary of a fit."""
         return []
 
     def _survival(self, reals: Reals) -> Array:

@@ -13,7 +13,7 @@ from ddml.likelihoods.saturated import saturated_likelihood
 from ddml.likelihoods.terms import Evaluation, over_intervals
 from ddml.models import simulation
 from ddml.models.base import DesignData, Fixed, FormulaModel, Links, TimeCovariates
-from ddml.models.starts import rough_rates
+from ddml.models.starts import Rough
 
 
 class CJS(FormulaModel):
@@ -79,8 +79,7 @@ class CJS(FormulaModel):
     def _observables(self, reals: Reals, released: Array) -> Array:
         return recapture_means(released, self._survival(reals), reals["p"])
 
-    def _start_values(self, caution: int) -> dict[str, Array | float]:
-        rough = rough_rates(self._tally, caution)
+    def _start_values(self, rough: Rough) -> dict[str, Array | float]:
         return {"phi": rough.phi ** (1 / self.histories._intervals.mean()), "p": rough.p}
 
     def _saturated_llf(self) -> float:

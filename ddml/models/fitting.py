@@ -14,11 +14,16 @@ from ddml.inference.complex_step import jacobian
 from ddml.inference.curvature import Curvature, null_space
 from ddml.inference.maximum import Search
 from ddml.inference.solution import Solution
+from ddml.models.boundaries import released
+from ddml.models.starts import GENERIC, rough_rates
 
 if TYPE_CHECKING:
     from ddml.models.base import FormulaModel
 
 _MOST_CAUTION, _FURTHER_STARTS, _MOST_TRIES = 6, 4, 40
+# Further starts are tried up to this size of model, in coefficients times cells; and up to the second size
+# if there are under ten observations a coefficient.
+_CHEAP, _CHEAP_IF_SPARSE = 5_000, 100_000
 
 
 def solve(model: FormulaModel, start: Array | None, maxiter: int) -> Solution:
@@ -29,23 +34,26 @@ def solve(model: FormulaModel, start: Array | None, maxiter: int) -> Solution:
         raise ModelError("start_params give some history a probability of 0 or less. Leave them out.")
     own, rng = _own_start(model) if start is None else start, np.random.default_rng(0)
     with np.errstate(all="ignore"):
-        generic = design.coordinates_near(model._start_values(0)) + design.jitter(rng, 0.3)
+        generic = design.coordinates_near(model._start_values(GENERIC)) + design.jitter(rng, 0.3)
 
-    def unidentified(released: Array) -> Array:
+    def unidentified(releases: Array) -> Array:
         def observables(points: Array) -> Array:
-            return model._observables(design.reals(points), released)
+            return model._observables(design.reals(points), releases)
 
         return null_space(jacobian(observables, generic, design.n_cells))
 
     # An occasion without releases costs a parameter, but confounds only what the Hessian then shows flat:
     # a capture probability of 0 there is a boundary.
-    possible, released = model._strata.live(model.histories.n_occasions), model._tally.released > 0
+    possible, observed = model._strata.live(model.histories.n_occasions), model._tally.released > 0
     null = unidentified(possible)
-    n_lost = (null if np.array_equal(possible[:-1], released[:-1]) else unidentified(released)).shape[1]
+    n_lost = (null if np.array_equal(possible[:-1], observed[:-1]) else unidentified(observed)).shape[1]
 
-    scattered = (own + design.jitter(rng, 2.0) for _ in range(_MOST_TRIES * (start is None)))
+    budget = _CHEAP_IF_SPARSE if model.nobs < 10 * len(own) else _CHEAP
+    n_tries = _MOST_TRIES if start is None and len(own) * design.n_cells <= budget else 0
+    scattered = (own + design.jitter(rng, 2.0) for _ in range(n_tries))
     others = islice((point for point in scattered if objective(point)[0] > -np.inf), _FURTHER_STARTS)
-    maximum = Search(objective, maxiter, model._has_walls).maximize(own, others, null.shape[1])
+    search = Search(objective, maxiter, model._has_walls)
+    maximum = released(model, search, search.maximize(own, others, null.shape[1]))
     curvature = Curvature.of(maximum.hessian, null.shape[1])
     return Solution(maximum, curvature, generic, null, len(design.names) - n_lost, design.n_cells)
 
@@ -54,7 +62,7 @@ def _own_start(model: FormulaModel) -> Array:
     objective = model._objective()
     for caution in range(_MOST_CAUTION):
         with np.errstate(all="ignore"):
-            start = model._design.coordinates_near(model._start_values(caution))
+            start = model._design.coordinates_near(model._start_values(rough_rates(model._tally, caution)))
         if objective(start)[0] > -np.inf:
             return start
     raise ModelError(

@@ -1,5 +1,7 @@
 """The POPAN form of the Jolly-Seber model."""
 
+from dataclasses import replace
+
 import numpy as np
 from scipy.special import gammaln
 
@@ -10,7 +12,9 @@ from ddml.design.design import Reals
 from ddml.design.links import LINKS
 from ddml.design.parameter import PHI, P, Parameter
 from ddml.design.specification import Specification
-from ddml.errors import ModelError
+from ddml.errors import DataWarning, ModelError, warn
+from ddml.inference.complex_step import jacobian
+from ddml.inference.curvature import null_space
 from ddml.inference.solution import Quantity, Solution
 from ddml.inference.status import Range
 from ddml.likelihoods.popan import popan_likelihood, unmarked_shares
@@ -19,7 +23,8 @@ from ddml.likelihoods.saturated import saturated_likelihood
 from ddml.likelihoods.terms import Evaluation, over_intervals, run_forward
 from ddml.models import quantities, simulation
 from ddml.models.base import DesignData, Fixed, FormulaModel, Links, TimeCovariates
-from ddml.models.starts import rough_rates
+from ddml.models.results import Results
+from ddml.models.starts import Rough
 
 
 class POPAN(FormulaModel):
@@ -73,6 +78,13 @@ class POPAN(FormulaModel):
         design: DesignData = None,
     ) -> None:
         super().__init__(data, {"phi": phi, "p": p, "pent": pent, "N": N}, time_covariates, fixed, links, design)
+        for name in data.groups:
+            if data._frame[name].hasnans:
+                warn(
+                    f"Animals with no {name} form a population of their own, which can distort the others if they "
+                    "share parameters. Fill it in, or pool the groups with groups=[].",
+                    DataWarning,
+                )
 
     @property
     def _caught(self) -> Array:
@@ -115,13 +127,13 @@ class POPAN(FormulaModel):
         recaptures = recapture_means(released, self._survival(reals), reals["p"][:, 1:])
         return np.concatenate([recaptures, self._first_captures(reals) * (self._caught + reals["N"])], axis=1)
 
-    def _start_values(self, caution: int) -> dict[str, Array | float]:
-        rough, n_intervals = rough_rates(self._tally, caution), self.histories.n_occasions - 1
+    def _start_values(self, rough: Rough) -> dict[str, Array | float]:
+        n_intervals = self.histories.n_occasions - 1
         entries = max(rough.lam, 1.0) - rough.phi
         return {
             "phi": rough.phi ** (1 / self.histories._intervals.mean()),
             "p": rough.p,
-            "pent": entries / (1 + entries * n_intervals) * 0.5**caution,
+            "pent": entries / (1 + entries * n_intervals),
             "N": self._caught * (1 - rough.p) * (1 - rough.phi + 1 / n_intervals) / rough.p,
         }
 
@@ -134,14 +146,14 @@ class POPAN(FormulaModel):
         # The constants of the likelihood depend on how the animals are grouped.
         return super()._fingerprint() + str(sorted(self._tally.first.T.tolist()))
 
-    def _notes(self) -> list[str]:
+    def _notes(self, results: Results) -> list[str]:
         if self._design.blocks["N"].n_rows == len(self._strata):
             return []
         return ["Groups share f0, the number never caught. To give each its own, name the groups in N."]
 
     def _quantity(self, name: str, solution: Solution) -> Quantity:
-        if name == "f0":
-            return super()._quantity("N", solution)
+        if name in ("f0", "pent"):
+            return replace(super()._quantity("N" if name == "f0" else name, solution), null=self._own_null(solution))
         if name == "N_super":
             return Quantity(
                 quantities.class_labels(self.histories, self.histories.groups),
@@ -149,12 +161,29 @@ class POPAN(FormulaModel):
                 Range(lower=self._caught),
                 LINKS["log"],
                 floor=self._caught,
+                null=self._own_null(solution),
             )
         if name in ("N", "B", "B_gross"):
             return quantities.derived_count(self, lambda reals: self._derive(name, reals), present=name == "N")
         if name in self._DERIVED:
             return quantities.derived_rate(self, name, lambda reals: self._derive(name, reals))
         return super()._quantity(name, solution)
+
+    def _own_null(self, solution: Solution) -> Array | None:
+        """The directions that would be unidentified if every group had caught as many animals.
+
+        A shared f0 makes superpopulations differ exactly as the catches do. That fixes their size by
+        accident, in models that say nothing of it.
+        """
+        if len(self._caught) == 1:
+            return None
+
+        def observables(points: Array) -> Array:
+            reals = self._design.reals(points)
+            reals["N"] = reals["N"] + self._caught.mean() - self._caught
+            return self._observables(reals, np.ones(self._tally.caught.shape))
+
+        return null_space(jacobian(observables, solution.generic, solution.cost))
 
     def _ever_present(self, solution: Solution) -> Array:
         return self._caught + self._design.reals(solution.maximum.point[None])["N"][0, 0]

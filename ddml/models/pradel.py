@@ -13,7 +13,7 @@ from ddml.design.links import LINKS
 from ddml.design.parameter import GAMMA, LAM, PHI, F, P, Parameter
 from ddml.design.specification import Specification
 from ddml.errors import ModelError
-from ddml.inference.estimates import CONFOUNDED
+from ddml.inference.estimates import BOUNDARY, CONFOUNDED
 from ddml.inference.solution import Quantity, Solution
 from ddml.inference.status import Range
 from ddml.likelihoods.pradel import Trajectory, pradel_likelihood, trajectory
@@ -22,7 +22,8 @@ from ddml.likelihoods.saturated import saturated_likelihood
 from ddml.likelihoods.terms import Evaluation, over_intervals
 from ddml.models import quantities, simulation
 from ddml.models.base import DesignData, Fixed, FormulaModel, Links, TimeCovariates
-from ddml.models.starts import rough_rates
+from ddml.models.results import Results
+from ddml.models.starts import Rough
 
 
 class Pradel(FormulaModel):
@@ -135,12 +136,10 @@ class Pradel(FormulaModel):
         releases = reals["eta"] * (released | (self._tally.caught > 0))[:-1]
         return np.concatenate([recaptures, firsts / firsts.sum(axis=1, keepdims=True), releases], axis=1)
 
-    def _start_values(self, caution: int) -> dict[str, Array | float]:
-        rough, power = rough_rates(self._tally, caution), 1 / self.histories._intervals.mean()
-        phi, lam = rough.phi**power, rough.lam**power
-        if not caution and "time" in self._design.blocks[self._form].spec.formula.names:
-            caught = self._tally.caught.sum(axis=1, keepdims=True) + 1
-            lam = np.clip(caught[1:] / caught[:-1], rough.phi + 0.1, 3.0) ** power
+    def _start_values(self, rough: Rough) -> dict[str, Array | float]:
+        power = 1 / self.histories._intervals.mean()
+        by_time = "time" in self._design.blocks[self._form].spec.formula.names
+        phi, lam = rough.phi**power, (rough.lam_by_time if by_time else rough.lam) ** power
         eta = (self._tally.released[:-1].sum() + 1) / (self._tally.caught[:-1].sum() + 2)
         return {"phi": phi, "p": rough.p, "lam": lam, "gamma": phi / lam, "f": lam - phi, "eta": eta}
 
@@ -152,6 +151,15 @@ class Pradel(FormulaModel):
         reals = self._design.reals(point[None])
         watched = super()._watched(point)
         return [*watched, "f"] if "f" not in watched and np.any(self._growth(reals) < reals["phi"]) else watched
+
+    def _notes(self, results: Results) -> list[str]:
+        lam = results._estimates("lam")
+        if not np.any((lam.status == BOUNDARY) & (lam.values > 1e-3)):
+            return []
+        return [
+            "Growth is at the least value that leaves no history a negative probability. Errors and tests of "
+            "the coefficients assume that it stays there, and so are too confident."
+        ]
 
     def _quantity(self, name: str, solution: Solution) -> Quantity:
         if name in ("N", "B"):

@@ -57,7 +57,8 @@ def derived_count(model: FormulaModel, function: Callable[[Reals], Array], *, pr
         lambda points: function(model._design.reals(points)),
         Range(unit=np.tile(caught.mean(axis=0), len(times))),
         LINKS["log"],
-        floor=caught.ravel() if present else None,
+        # This is expected abundance, which may lie below the number caught.
+        floor=np.zeros(caught.size) if present else None,
     )
 
 

@@ -10,7 +10,7 @@ from ddml.errors import ModelError, choices, listing
 from ddml.inference.estimates import BOUNDARY, CONFOUNDED, OUT_OF_RANGE, Estimates, joint_covariance
 
 _STATUS_NOTES = {
-    BOUNDARY: "On a boundary, where standard errors do not apply",
+    BOUNDARY: "On a boundary or held by one, where standard errors do not apply",
     CONFOUNDED: "Confounded, and so without an estimate",
     OUT_OF_RANGE: "Out of range",
 }
@@ -26,8 +26,8 @@ class ReportsEstimates(ABC):
         a row for each group and time. The columns are the design variables, then ``estimate``, ``se``,
         ``lower``, ``upper`` and ``status``.
 
-        ``status`` is ``"ok"``, ``"fixed"``, ``"out_of_range"``, ``"boundary"`` (at a limit, where the
-        delta method gives no error) or ``"confounded"`` (the data do not determine it, so it is NaN).
+        ``status`` is ``"ok"``, ``"fixed"``, ``"out_of_range"``, ``"boundary"`` (at a limit or held by
+        one, where the delta method gives no error) or ``"confounded"`` (the data do not determine it, so it is NaN).
 
         Parameters
         ----------

@@ -30,6 +30,11 @@ def require_single_state(data: Histories, model: str) -> None:
             f"{model} needs time between occasions, but interval {closed[0] + 1} is 0. Merge the occasions of "
             "each primary period into one, with 1 for an animal caught at any of them."
         )
+    if data._intervals.mean() > 1e7:
+        raise ModelError(
+            f"The intervals average {data._intervals.mean():.3g}, so rates per unit of time would round to 1. Give "
+            "them in a longer unit, such as days or years."
+        )
 
 
 def require_recaptures(data: Histories, model: str) -> None:

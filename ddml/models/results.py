@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, NoReturn, cast
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 from scipy.special import chdtrc
@@ -15,8 +15,9 @@ from ddml.arrays import Array, Seed
 from ddml.data.histories import Histories
 from ddml.errors import ConvergenceWarning, DdmlWarning, ModelError, RangeWarning, listing, warn
 from ddml.inference.estimates import OUT_OF_RANGE, Estimates
-from ddml.inference.solution import Solution
-from ddml.models.coefficients import CoefficientResults, Labelled
+from ddml.inference.solution import Neighbour, Solution
+from ddml.models.boundaries import loosened
+from ddml.models.coefficients import CoefficientResults, LabelledResults
 from ddml.models.criteria import information_criterion
 from ddml.models.quantities import rate_labels
 from ddml.models.reporting import ReportsEstimates
@@ -90,10 +91,6 @@ class Results(CoefficientResults, ReportsEstimates):
             return covariance.reshape(left.shape[:-1] + right.shape[:-1])
         return super().cov_params(r_matrix, column, scale, cov_p, other)
 
-    def predict(self, *args: Any, **kwargs: Any) -> NoReturn:
-        """Not available: statsmodels' version assumes one design matrix."""
-        self.model.predict()
-
     def compare_lr_test(self, restricted: Results) -> tuple[float, float, int]:
         """The likelihood-ratio statistic, p-value and degrees of freedom against a model nested in this one."""
         require_comparable([self, restricted])
@@ -140,17 +137,22 @@ class Results(CoefficientResults, ReportsEstimates):
         results = cls(model, solution)
         for category, problem in results._problems():
             warn(f"{model._title}: {problem}", category)
-        return cast(Results, Labelled(results))
+        return cast(Results, LabelledResults(results))
 
     @property
     def _quantity_names(self) -> list[str]:
         return self.model._quantity_names
 
+    @cached_property
+    def _neighbour(self) -> Neighbour | None:
+        with np.errstate(all="ignore"):
+            return loosened(self.model, self._solution)
+
     def _estimates(self, name: str) -> Estimates:
         if name not in self._cached:
             with np.errstate(all="ignore"):
                 quantity = self.model._quantity(name, self._solution)
-            self._cached[name] = self._solution.estimates(quantity)
+            self._cached[name] = self._solution.estimates(quantity, self._neighbour)
         return self._cached[name]
 
     def _by_time(self, name: str) -> Estimates:
@@ -179,8 +181,13 @@ class Results(CoefficientResults, ReportsEstimates):
         """What a user must be warned of."""
         maximum = self._solution.maximum
         if not self.converged:
-            cure = "so do not trust its numbers. Raise maxiter, or simplify the model."
-            yield ConvergenceWarning, f"The fit did not converge in {maximum.iterations} steps, {cure}"
+            yield (
+                ConvergenceWarning,
+                (
+                    f"The fit did not converge in {maximum.iterations} steps, so do not trust its numbers. Unless "
+                    "maxiter stopped it, the data are too sparse for this model: simplify it."
+                ),
+            )
         for name in self.model._watched(maximum.point):
             rows = listing(self._rows_with(OUT_OF_RANGE, [name]), 4)
             if rows and name == "f":
@@ -199,7 +206,7 @@ class Results(CoefficientResults, ReportsEstimates):
             notes.append(f"Dropped, since earlier columns determine them: {listing(design.dropped, 20)}.")
         if self._solution.maximum.has_rivals:
             notes.append("The likelihood has several maxima. This is the highest that was found.")
-        return notes + self.model._notes()
+        return notes + self.model._notes(self)
 
 
 def require_comparable(fits: Sequence[Any]) -> None:

@@ -8,8 +8,6 @@ import numpy as np
 from statsmodels.iolib.summary import Summary
 from statsmodels.iolib.table import SimpleTable
 
-from ddml.inference.estimates import normal_quantile
-
 WIDTH = 88
 
 
@@ -45,7 +43,6 @@ def text_table(rows: Sequence[Sequence[str]], headers: Sequence[str], stubs: Seq
 def coefficient_summary(
     results: Any, title: str, facts: Mapping[str, Any], notes: Sequence[str], alpha: float
 ) -> Summary:
-    normal_quantile(alpha)
     names = results.model.data.xnames
     if not names:
         return build_summary(title, facts, [], notes)

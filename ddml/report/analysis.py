@@ -2,22 +2,29 @@
 
 from collections.abc import Callable, Iterator
 
+import numpy as np
 import pandas as pd
 
 from ddml.data.histories import Histories
 from ddml.density.barker import BarkerRegression
 from ddml.density.barker_results import BarkerResults
 from ddml.errors import label
-from ddml.inference.estimates import BOUNDARY, CONFOUNDED, OUT_OF_RANGE
+from ddml.inference.estimates import BOUNDARY, CONFOUNDED, OK, OUT_OF_RANGE
 from ddml.models.jolly_seber import JollySeber
 from ddml.models.summary import number, rounded
 from ddml.report.candidates import rank_candidates
 from ddml.report.sections import Section
 from ddml.selection.model_set import ModelSet
 
-_YEARLY = {"phi": ("survival", 3), "p": ("capture", 3), "lam": ("growth", 3), "N": ("abundance", 1)}
+_YEARLY = {
+    "phi": ("survival", 3),
+    "p": ("capture", 3),
+    "lam": ("growth", 3),
+    "lam_realized": ("growth less losses", 3),
+    "N": ("abundance", 1),
+}
 _MARKS = {BOUNDARY: "b", CONFOUNDED: "c", OUT_OF_RANGE: "!"}
-_MEANINGS = {"b": "on a boundary", "c": "confounded", "!": "out of range"}
+_MEANINGS = {"b": "on a boundary, or held by one", "c": "confounded", "!": "out of range"}
 
 
 def analyze(load: Callable[[], Histories], source: str) -> Iterator[Section]:
@@ -59,17 +66,19 @@ def analyze(load: Callable[[], Histories], source: str) -> Iterator[Section]:
 
 
 def _describe_rates(section: Section, models: ModelSet) -> None:
+    fits = [fit for fit in models.fits.values() if fit.converged] or [models.best]
     # A group term multiplies the table, so it has to earn its place.
-    pooled = next(fit for fit in models.fits.values() if not fit.model.histories.groups)
-    fit = pooled if pooled.aicc - models.best.aicc < 2 else models.best
-    which = "the best model" if fit is models.best else "the best model without groups, within 2 of the least AICc"
+    fit = next((fit for fit in fits if not fit.model.histories.groups and fit.aicc < fits[0].aicc + 2), fits[0])
+    which = "the best model" if fits[0] is models.best else "the best model that converged"
+    if fit is not fits[0]:
+        which = f"a model without groups, within 2 in AICc of {which}"
     section.say(
         f"From {which}: {fit.model._title}. Standard errors are in brackets. Survival and growth are per unit of "
         "time, from that occasion to the next."
     )
     labels = fit._estimates("N").labels
     table, marks = labels.map(label), set()
-    shown = _YEARLY | ({"lam_realized": ("after losses", 3)} if fit.model._tally.lost[:-1].any() else {})
+    shown = {name: form for name, form in _YEARLY.items() if name != "lam_realized" or fit.model._tally.lost[:-1].any()}
     for name, (title, decimals) in shown.items():
         rows = fit._by_time(name)
         cells = []
@@ -85,6 +94,15 @@ def _describe_rates(section: Section, models: ModelSet) -> None:
         section.say("; ".join(legend) + ".")
     for _, problem in fit._problems():
         section.say(f"Warning: {problem}")
+    for note in fit.model._notes(fit):
+        section.say(f"Warning: {note}")
+    capture = fit._estimates("p")
+    sound = capture.values[capture.status == OK]
+    if np.max(sound, initial=0.0) > 20 * np.min(sound, initial=1.0):
+        section.say(
+            "Warning: Capture probability varies more than twentyfold in this model. Unless effort did too, it is "
+            "standing in for changes in abundance, and neither growth nor abundance can be trusted."
+        )
 
 
 def _describe_slopes(section: Section, fits: dict[str, BarkerResults]) -> None:
@@ -96,7 +114,7 @@ def _describe_slopes(section: Section, fits: dict[str, BarkerResults]) -> None:
     section.show(table.to_string(float_format=number, col_space=10))
     if odds := fits["survival"]._odds_sentence(0.05):
         section.say(odds)
-    verdicts = []
+    verdicts, caveat = [], ""
     for rate, (_, _, lower, upper, _) in rows.items():
         if fits[rate]._notes:
             verdicts.append("Draw no conclusion before you read the warnings below.")
@@ -104,5 +122,5 @@ def _describe_slopes(section: Section, fits: dict[str, BarkerResults]) -> None:
             verdicts.append(f"For {rate} the interval includes 0, which is only weak evidence of no effect.")
         else:
             verdicts.append(f"{rate.capitalize()} was {'lower' if upper < 0 else 'higher'} when abundance was high.")
-            verdicts.append(fits[rate]._caveat)
-    section.say(" ".join(dict.fromkeys(filter(None, verdicts))))
+            caveat = caveat or fits[rate]._caveat
+    section.say(" ".join(dict.fromkeys([*verdicts, caveat])))

@@ -43,6 +43,13 @@ def parse_inp(
     rows, columns = np.nonzero(freq)
     if not rows.size:
         raise DataError(f"{name}: every frequency is 0, so it holds no animal.")
+    # Files that list every possible history have no covariates, so here a 0 suggests a group misread as one.
+    if covariates and (idle := np.flatnonzero(~freq.any(axis=1))).size:
+        warn(
+            f"{name}: {idle.size} record(s), from line {records[idle[0]][0]} on, have a frequency of 0 and are left "
+            f"out. Check that {covariates[0]!r} is not a group's column of frequencies. {_likeliest_options(numbers)}",
+            DataWarning,
+        )
     for empty in np.flatnonzero(~freq.any(axis=0)):
         warn(f"{name}: the group {listing(labels[empty])} has no animals, and is left out.", DataWarning)
     frame = pd.DataFrame({"ch": [records[row][1][0] for row in rows], "freq": freq[rows, columns]})

@@ -60,7 +60,10 @@ def read(
     if header:
         frame, lines = parse_table(text, name, header, [*(names or []), *covariates])
     elif names and not levels:
-        raise DataError(f"{name} is a .inp file, so groups must give the levels: groups={{{names[0]!r}: ['a', 'b']}}.")
+        raise DataError(
+            f"{name} is a .inp file, so groups needs a name and a level for each column of frequencies, as in "
+            "groups={'sex': ['Male', 'Female']} (on the command line: --groups sex=Male,Female)."
+        )
     else:
         frame, lines = parse_inp(text, name, levels, covariates)
 
