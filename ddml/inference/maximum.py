@@ -44,7 +44,7 @@ class Search:
 
         `n_null` directions are flat in any data.
         """
-        first = self.approach(start)
+        first = climb(self._guarded(_FIRST_BARRIER), start, _ROUGH, self.maxiter, least_curvature=_WEAK)
         found = [self._finish(first)]
         curvatures = np.linalg.eigvalsh(-np.nan_to_num(found[0].hessian))[n_null:]
         if curvatures.min(initial=np.inf) > _WEAK:

@@ -42,11 +42,19 @@ class Climb(NamedTuple):
     iterations: int
 
 
-def climb(objective: Objective, point: Array, tolerance: float, maxiter: int, *, stop_at_wall: bool = False) -> Climb:
+def climb(
+    objective: Objective,
+    point: Array,
+    tolerance: float,
+    maxiter: int,
+    *,
+    stop_at_wall: bool = False,
+    least_curvature: float = 1e-10,
+) -> Climb:
     """Go uphill until the gain that the gradient and the Hessian predict is below `tolerance`.
 
     The trust region is a box along the Hessian's eigenvectors, so a flat direction does not shorten the
-    step in the others.
+    step in the others. A greater `least_curvature` ignores flat directions, for a quick and rough climb.
     """
     value, gradient = objective(point)
     radius = _RADIUS
@@ -56,7 +64,7 @@ def climb(objective: Objective, point: Array, tolerance: float, maxiter: int, *,
             return Climb(point, value, False, iteration)
         curvatures, axes = np.linalg.eigh(information)
         slopes = gradient @ axes
-        floor = max(1e-10, 1e-15 * np.abs(curvatures).max(initial=0.0))
+        floor = max(least_curvature, 1e-15 * np.abs(curvatures).max(initial=0.0))
         newton = np.clip(slopes / np.maximum(np.abs(curvatures), floor), -_RADIUS, _RADIUS)
         gain = slopes @ newton
         if gain < max(tolerance, 1e-13 * abs(value)):
