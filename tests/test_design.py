@@ -198,7 +198,7 @@ def test_formulas_and_queries_are_never_run_as_python(birds, tmp_path, formula):
         (ddml.CJS, {"phi": "~log(Time)"}, "not finite"),
         (ddml.CJS, {"phi": "~I(mass.__class__)"}, "no variable"),
         (ddml.CJS, {"phi": "~sex - offset(mass)"}, r"with \+"),
-        (ddml.CJS, {"phi": "~(1|time)"}, "random effects"),
+        (ddml.CJS, {"phi": "~(Time|sex)"}, "random effects are intercepts"),
         (ddml.CJS, {"phi": "y ~ time"}, "nothing on its left"),
         (ddml.CJS, {"phi": 0.5}, "fixed="),
         (ddml.CJS, {"links": {"phi": "probit"}}, "Choose from: logit"),

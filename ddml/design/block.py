@@ -7,9 +7,9 @@ import pandas as pd
 
 from ddml.arrays import Array
 from ddml.data.factors import distinct_rows, row_keys
-from ddml.design.basis import orthogonal_basis
 from ddml.design.labels import row_labels
 from ddml.design.links import LINKS, Link, MultinomialLogit
+from ddml.design.predictor import Matrices, Predictor
 from ddml.design.specification import Specification
 from ddml.design.variables import Cells, Strata
 from ddml.errors import ModelError
@@ -33,9 +33,9 @@ class Block:
         if revise is not None:
             fixed = revise(fixed.reshape(live.shape)).ravel()
         free, held = np.flatnonzero(np.isnan(fixed)), np.flatnonzero(~np.isnan(fixed))
-        matrix, names, offset = self._evaluate(self._classes.take(free))
+        matrices = self._evaluate(self._classes.take(free))
 
-        keys = [row_keys(np.column_stack([matrix, offset]) + 0.0)]
+        keys = [row_keys(matrices.stacked())]
         if spec.link == "mlogit":
             # Equal predictors give equal chances only among equal competitors.
             content = np.unique(np.nan_to_num(fixed, nan=-1.0), return_inverse=True)[1] + len(fixed)
@@ -52,13 +52,9 @@ class Block:
         self.index = np.where(live, self._row_of_class[class_of_cell], self.n_rows)
         self._constants = np.append(fixed[held][first_held], _UNUSED)
 
-        self.basis, self._offset = orthogonal_basis(matrix[first_free]), offset[first_free]
-        prefixed = [f"{self.parameter.name}.{name}" for name in names]
-        self.names = [prefixed[column] for column in self.basis.kept]
-        self.dropped = [name for name in prefixed if name not in self.names]
         self.link: Link = self._multinomial(sets[free][first_free]) if spec.link == "mlogit" else LINKS[spec.link]
-        self.unit = self._unit()
-        self._columns = self.basis.columns * self.unit
+        self.predictor = Predictor(matrices, first_free, self.parameter.name, self._unit())
+        self.names, self.basis = self.predictor.names, self.predictor.basis
 
         by_row = np.argsort(self.index, axis=None, kind="stable")
         starts = np.searchsorted(self.index.ravel()[by_row], np.arange(self.n_rows + 1))
@@ -79,7 +75,7 @@ class Block:
     def rows(self, coordinates: Array) -> Array:
         """The value of each row, for a batch of coordinates."""
         rows = np.empty((len(coordinates), self.n_rows + 1), dtype=coordinates.dtype)
-        rows[:, : self.n_free] = self.link.values(self._predictors(coordinates))
+        rows[:, : self.n_free] = self.link.values(self.predictor.values(coordinates))
         rows[:, self.n_free :] = self._constants
         return rows
 
@@ -87,7 +83,17 @@ class Block:
         """A gradient in the cells, as one in the coordinates."""
         if not self.names:
             return coordinates
-        return self._by_predictor(coordinates, rows, gradient) @ self._columns
+        return self.predictor.pull_back(coordinates, self._by_predictor(coordinates, rows, gradient), {})
+
+    def to_cells(self, free_rows: Array) -> Array:
+        """A value for each row that is estimated, spread over the cells. Other cells get 0."""
+        padded = np.zeros((len(free_rows), self.n_rows + 1), dtype=free_rows.dtype)
+        padded[:, : self.n_free] = free_rows
+        return padded[:, self.index]
+
+    def to_rows(self, cells: Array) -> Array:
+        """The sum over the cells of each row that is estimated."""
+        return np.add.reduceat(cells.reshape(len(cells), -1)[:, self._free_cells], self._free_starts, axis=1)
 
     def retreat(self, coordinates: Array, rows: Array, gradient: Array) -> Array:
         """The coordinates of one point, with any row that is stuck at a limit brought back from it.
@@ -96,41 +102,32 @@ class Block:
         """
         if not self.names or self.link.lowest < 0 or self.spec.link == "sin":
             return coordinates
-        values, predictors = rows[0, : self.n_free], self._predictors(coordinates)
+        values, predictors = rows[0, : self.n_free], self.predictor.values(coordinates)
         at_top = values > self.link.highest - 1e-7
         gap = np.where(at_top, 1 - values, values)
         inward = self._by_predictor(coordinates, rows, gradient)[0] * np.where(at_top, -1, 1)
         stuck = (gap < 1e-7) & (inward > 1e-3 * gap)
         if not stuck.any():
             return coordinates
-        pulled = np.where(at_top, 1.0, -3.0) * self.unit
-        return (self.basis.coordinates(np.where(stuck, pulled, predictors[0]) - self._offset) / self.unit)[None]
+        pulled = np.where(at_top, 1.0, -3.0) * self.predictor.unit
+        return self.predictor.coordinates_near(np.where(stuck, pulled, predictors[0]))[None]
 
     def coordinates_near(self, target: Array | float) -> Array:
         """The coordinates that come closest to a value for each cell."""
         if not self.names:
             return np.empty(0)
-        cells = np.broadcast_to(target, self.index.shape).ravel()[self._free_cells]
-        values = np.add.reduceat(cells, self._free_starts) / np.diff(self._free_starts, append=len(cells))
+        totals, sizes = self.to_rows(np.stack(np.broadcast_arrays(target, np.ones(self.index.shape))))
+        values = totals / sizes
         if not self.parameter.is_chance:
             values = np.minimum(values, 0.95 * self.link.highest)
-        return self.basis.coordinates(self.link.predictors(values) - self._offset) / self.unit
-
-    def spread(self, coordinates: Array) -> float:
-        """The greatest change that these coordinates make to a predictor, in units."""
-        return float(np.abs(self.basis.columns @ coordinates).max(initial=0.0))
+        return self.predictor.coordinates_near(self.link.predictors(values))
 
     def _by_predictor(self, coordinates: Array, rows: Array, gradient: Array) -> Array:
-        by_cell = gradient.reshape(len(gradient), -1)[:, self._free_cells]
-        by_row = np.add.reduceat(by_cell, self._free_starts, axis=1)
-        return self.link.pull_back(self._predictors(coordinates), rows[:, : self.n_free], by_row)
+        return self.link.pull_back(self.predictor.values(coordinates), rows[:, : self.n_free], self.to_rows(gradient))
 
-    def _predictors(self, coordinates: Array) -> Array:
-        return coordinates @ self._columns.T + self._offset
-
-    def _evaluate(self, cells: Cells) -> tuple[Array, list[str], Array]:
+    def _evaluate(self, cells: Cells) -> Matrices:
         if not len(cells):
-            return np.empty((0, 0)), [], np.empty(0)
+            return Matrices(np.empty((0, 0)), [], np.empty(0))
         return self.spec.formula.evaluate(lambda name: self.spec.complete_column(name, cells), len(cells))
 
     def _multinomial(self, sets: Array) -> MultinomialLogit:

@@ -15,15 +15,29 @@ Reals: TypeAlias = dict[str, Array]
 
 
 class Design:
+    """The coordinates of each block stand together. All but the latent ones are `outer`, and have names."""
+
     def __init__(self, blocks: Sequence[Block]) -> None:
         self.blocks = {block.parameter.name: block for block in blocks}
         self.names = [name for block in blocks for name in block.names]
-        self.dropped = [name for block in blocks for name in block.dropped]
-        ends = accumulate((len(block.names) for block in blocks), initial=0)
+        self.dropped = [name for block in blocks for name in block.predictor.dropped]
+        ends = list(accumulate((block.predictor.size for block in blocks), initial=0))
         self.slices = {name: slice(*span) for name, span in zip(self.blocks, pairwise(ends), strict=True)}
-        parts = [block.basis.to_coefficients * block.unit for block in blocks if block.names]
-        self.to_coefficients = block_diag(*parts) if parts else np.empty((0, 0))
-        self.n_cells = max(block.index.size for block in blocks)
+        self.size, self.n_cells = ends[-1], max(block.index.size for block in blocks)
+
+        owned = [(block.predictor, np.arange(self.size)[self.slices[name]]) for name, block in self.blocks.items()]
+        self.fixed_effects = np.concatenate([own[predictor.fixed_span] for predictor, own in owned])
+        self.effects = [
+            (int(sd), own[span])
+            for predictor, own in owned
+            for sd, span in zip(own[predictor.sd_span], predictor.latent_spans, strict=True)
+        ]
+        self.outer = np.concatenate([own[: predictor.sd_span.stop] for predictor, own in owned])
+        self.latent = np.concatenate([own[predictor.sd_span.stop :] for predictor, own in owned])
+        self.to_coefficients = np.zeros((len(self.names), self.size))
+        if self.names:
+            parts = [block.predictor.to_coefficients for block in blocks if block.names]
+            self.to_coefficients[:, self.outer] = block_diag(*parts)
 
     def rows(self, name: str, coordinates: Array) -> Array:
         return self.blocks[name].rows(coordinates[:, self.slices[name]])
@@ -55,7 +69,6 @@ class Design:
 
     def jitter(self, rng: np.random.Generator, size: float) -> Array:
         """A random step that moves no predictor by more than `size` units."""
-        steps = [rng.standard_normal(len(block.names)) for block in self.blocks.values()]
-        spreads = [block.spread(step) or 1.0 for block, step in zip(self.blocks.values(), steps, strict=True)]
-        scales = size * rng.uniform(0.5, 1.0, len(steps)) / spreads
+        steps = [block.predictor.jitter(rng) for block in self.blocks.values()]
+        scales = size * rng.uniform(0.5, 1.0, len(steps))
         return np.concatenate([step * scale for step, scale in zip(steps, scales, strict=True)])

@@ -31,10 +31,12 @@ def by_parameter(option: Any, title: str, names: Iterable[str]) -> Mapping[str, 
 class Specification:
     """One parameter's checked options."""
 
-    def __init__(self, variables: Variables, formula: str, link: str | None, fixed: Any) -> None:
+    def __init__(
+        self, variables: Variables, formula: str, link: str | None, fixed: Any, has_density: bool = False
+    ) -> None:
         self.variables, self.parameter = variables, variables.parameter
         name, links = self.parameter.name, self.parameter.links
-        self.formula = Formula(formula, name)
+        self.formula = Formula(formula, name, has_density)
         self.link = links[0] if link is None else link
         if self.link not in links:
             raise ModelError(f"links: {name} cannot take the link {link!r}. {choices(link, links)}")

@@ -1,4 +1,8 @@
-"""Exact derivatives of analytic functions, by the complex step (Squire and Trapp 1998)."""
+"""Exact derivatives of analytic functions, by the complex step (Squire and Trapp 1998).
+
+Each function here maps a batch of points to a batch of results. `cost` is the size of the arrays that it
+needs for one point.
+"""
 
 from collections.abc import Callable
 
@@ -11,15 +15,27 @@ _STEP = 1e-40
 _CELLS_AT_ONCE = 60_000
 
 
-def jacobian(function: Callable[[Array], Array], point: Array, cost: int) -> Array:
-    """The derivatives by (output, input) of a function that maps a batch of points to a batch of arrays.
+def in_batches(function: Callable[[Array], Array], points: Array, cost: int) -> Array:
+    size = max(1, _CELLS_AT_ONCE // cost)
+    if len(points) <= size:
+        return function(points) if len(points) else points
+    return np.concatenate([function(points[start : start + size]) for start in range(0, len(points), size)])
 
-    `cost` is the size of the arrays that the function needs for one point.
-    """
+
+def jacobian(function: Callable[[Array], Array], point: Array, cost: int) -> Array:
+    """The derivatives by (output, input)."""
     with np.errstate(all="ignore"):
         if not len(point):
             return np.empty((function(point[None]).size, 0))
-        points = point + 1j * _STEP * np.eye(len(point))
-        size = max(1, _CELLS_AT_ONCE // cost)
-        parts = [function(points[start : start + size]).imag for start in range(0, len(point), size)]
-        return np.concatenate(parts).reshape(len(point), -1).T / _STEP
+        parts = in_batches(lambda points: function(points).imag, point + 1j * _STEP * np.eye(len(point)), cost)
+        return parts.reshape(len(point), -1).T / _STEP
+
+
+def derivatives(
+    function: Callable[[Array], tuple[Array, Array]], point: Array, cost: int
+) -> tuple[float, Array, Array]:
+    """The value, gradient and Hessian, from one pass through a function that gives the first two."""
+    results = in_batches(
+        lambda points: np.column_stack(function(points)), point + 1j * _STEP * np.eye(len(point)), cost
+    )
+    return float(results[0, 0].real), results[0, 1:].real, results[:, 1:].imag / _STEP

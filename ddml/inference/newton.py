@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -35,6 +35,17 @@ class Objective:
         return (matrix + matrix.T) / 2
 
 
+class Surface(Protocol):
+    """What `climb` needs. The Hessian may be approximate, and is asked for only at accepted points."""
+
+    @property
+    def barrier(self) -> float: ...
+
+    def __call__(self, point: Array) -> tuple[float, Array]: ...
+
+    def hessian(self, point: Array) -> Array: ...
+
+
 class Climb(NamedTuple):
     point: Array
     value: float
@@ -43,7 +54,7 @@ class Climb(NamedTuple):
 
 
 def climb(
-    objective: Objective,
+    objective: Surface,
     point: Array,
     tolerance: float,
     maxiter: int,
@@ -108,7 +119,7 @@ def climb(
 
 
 def _leave_saddle(
-    objective: Objective, point: Array, value: float, curvatures: Array, axes: Array, tolerance: float
+    objective: Surface, point: Array, value: float, curvatures: Array, axes: Array, tolerance: float
 ) -> Array | None:
     """A clearly better point along a direction that curves upward, if there is one."""
     if curvatures.min(initial=0.0) > -1e-5:

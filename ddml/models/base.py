@@ -22,6 +22,8 @@ from ddml.inference.newton import Objective
 from ddml.inference.solution import Quantity, Solution
 from ddml.likelihoods.terms import Evaluation, over_intervals
 from ddml.models import fitting, quantities
+from ddml.models.mixed_fitting import laplace_of, solve_mixed
+from ddml.models.mixed_results import MixedResults
 from ddml.models.requirements import require_recaptures, require_single_state
 from ddml.models.results import Results
 from ddml.models.starts import Rough
@@ -35,8 +37,10 @@ DesignData: TypeAlias = Mapping[str, pd.DataFrame] | None
 class FormulaModel(LikelihoodModel, ABC):
     """A model states its parameters, its kernel, what it derives and how it simulates. The rest is here."""
 
+    _FAMILY: ClassVar[str]  # likelihoods of one family can be compared
     _PARAMETERS: ClassVar[tuple[Parameter, ...]]
     _CONDITIONS_ON_RELEASE: ClassVar[bool] = False
+    _HAS_DENSITY: ClassVar[bool] = False
     _DERIVED: ClassVar[tuple[str, ...]] = ()
 
     def __init__(
@@ -54,13 +58,16 @@ class FormulaModel(LikelihoodModel, ABC):
         fixed, links = by_parameter(fixed, "fixed", formulas), by_parameter(links, "links", formulas)
         parameters = [parameter for parameter in self._PARAMETERS if parameter.name in formulas]
         variables = model_variables(data, parameters, self._CONDITIONS_ON_RELEASE, time_covariates, design)
-        specs = [Specification(variables[name], formulas[name], links.get(name), fixed.get(name)) for name in variables]
+        specs = [
+            Specification(own, formulas[name], links.get(name), fixed.get(name), self._HAS_DENSITY)
+            for name, own in variables.items()
+        ]
 
         always = () if self._CONDITIONS_ON_RELEASE else data.groups
         self._columns = list(dict.fromkeys([*always, *(name for spec in specs for name in spec.needs.columns)]))
         self._strata = stratify(data, self._columns, any(spec.needs.cohort for spec in specs))
         self._tally = data._tally(self._strata.code, len(self._strata))
-        self._design = Design([self._block(spec) for spec in specs])
+        self._design = self._assemble([self._block(spec) for spec in specs])
         if self._design.dropped:
             warn(f"Dropped {listing(self._design.dropped)}: earlier columns determine them.", DesignWarning)
 
@@ -88,7 +95,9 @@ class FormulaModel(LikelihoodModel, ABC):
         """MARK's effective sample size."""
         return int(self._tally.caught.sum())
 
-    def fit(self, start_params: Sequence[float] | pd.Series | None = None, *, maxiter: int = 500) -> Results:
+    def fit(
+        self, start_params: Sequence[float] | pd.Series | None = None, *, maxiter: int = 500, reml: bool = False
+    ) -> Results:
         """Maximise the likelihood.
 
         Parameters
@@ -97,33 +106,42 @@ class FormulaModel(LikelihoodModel, ABC):
             Coefficients to start from, on the link scale. They are found from the data by default.
         maxiter : int
             The most Newton steps to take.
+        reml : bool
+            With random effects, whether to integrate out the fixed effects too. That makes standard deviations
+            less biased, but the fit can then be compared only with others of the same fixed effects.
         """
         if self._design.names:
             require_recaptures(self.histories, type(self).__name__)
         start = None if start_params is None else self._coordinates(start_params)
-        return Results._reported(self, fitting.solve(self, start, maxiter))
+        if reml and not self._design.effects:
+            raise ModelError("reml=True needs a random effect, such as phi='~(1|time)'.")
+        return self._solve(start, maxiter, bool(reml))._reported()
 
     def loglike(self, params: Sequence[float] | pd.Series) -> float:
         """The log-likelihood at these coefficients; minus infinity if any probability is negative."""
-        return self._objective()(self._coordinates(params))[0]
+        return self._evaluate(params)[0]
 
     def score(self, params: Sequence[float] | pd.Series) -> Array:
-        """The exact gradient of the log-likelihood."""
-        return np.linalg.solve(self._design.to_coefficients.T, self._objective()(self._coordinates(params))[1])
+        """The gradient of the log-likelihood."""
+        return self._evaluate(params)[1]
 
     def hessian(self, params: Sequence[float] | pd.Series) -> Array:
-        """The exact Hessian of the log-likelihood."""
-        to_coordinates = np.linalg.inv(self._design.to_coefficients)
-        return to_coordinates.T @ self._objective().hessian(self._coordinates(params)) @ to_coordinates
+        """The Hessian of the log-likelihood."""
+        return self._evaluate(params, hessian=True)[1]
 
     def information(self, params: Sequence[float] | pd.Series) -> Array:
         """The observed information: minus the Hessian."""
         return -self.hessian(params)
 
     def simulate(self, params: Sequence[float] | pd.Series, *, seed: Seed = None) -> Histories:
-        """New histories at these coefficients, on the same occasions and in the same groups."""
+        """New histories at these coefficients, on the same occasions and in the same groups.
+
+        Random effects are drawn afresh.
+        """
+        point, rng = self._coordinates(params), np.random.default_rng(seed)
+        point[self._design.latent] = rng.standard_normal(len(self._design.latent))
         with np.errstate(all="ignore"):
-            return self._draw(self._design.reals(self._coordinates(params)[None]), np.random.default_rng(seed))
+            return self._simulate(point, rng)
 
     def predict(self, *args: Any, **kwargs: Any) -> NoReturn:
         """Not available: statsmodels' version assumes one design matrix."""
@@ -154,6 +172,32 @@ class FormulaModel(LikelihoodModel, ABC):
 
     @abstractmethod
     def _draw(self, reals: Reals, rng: np.random.Generator) -> Histories: ...
+
+    def _solve(self, start: Array | None, maxiter: int, reml: bool) -> Results:
+        if self._design.effects:
+            return MixedResults(self, *solve_mixed(self, start, maxiter, reml), reml)
+        return Results(self, fitting.solve(self, start, maxiter))
+
+    def _simulate(self, point: Array, rng: np.random.Generator) -> Histories:
+        return self._draw(self._design.reals(point[None]), rng)
+
+    def _assemble(self, blocks: list[Block]) -> Design:
+        return Design(blocks)
+
+    def _evaluate(self, params: Sequence[float] | pd.Series, *, hessian: bool = False) -> tuple[float, Array]:
+        """The log-likelihood, with its gradient or Hessian in the coefficients."""
+        design, point = self._design, self._coordinates(params)
+        back = np.linalg.inv(design.to_coefficients[:, design.outer])
+        if not design.effects:
+            value, gradient = self._objective()(point)
+            return value, back.T @ self._objective().hessian(point) @ back if hessian else gradient @ back
+        laplace = laplace_of(self)
+        found = laplace.at(point)
+        if found is None or (found := laplace.at(found.point)) is None:
+            return -np.inf, np.full(back.shape if hessian else len(back), np.nan)
+        if hessian:
+            return found.value, back.T @ laplace.hessian(found, design.outer) @ back
+        return found.value, found.gradient[design.outer] @ back
 
     def _block(self, spec: Specification) -> Block:
         return Block(spec, self._strata)
@@ -199,7 +243,9 @@ class FormulaModel(LikelihoodModel, ABC):
         values = np.asarray(params, dtype=float)
         if values.shape != (len(names),) or not np.isfinite(values).all():
             raise ModelError(f"Give one finite number for each of the {len(names)} coefficients: {listing(names)}.")
-        return np.linalg.solve(self._design.to_coefficients, values)
+        point, outer = np.zeros(self._design.size), self._design.outer
+        point[outer] = np.linalg.solve(self._design.to_coefficients[:, outer], values)
+        return point
 
     def _fingerprint(self) -> str:
         """Equal for two models whose likelihoods describe the same observations."""

@@ -49,6 +49,7 @@ class CJS(FormulaModel):
     0       0.8  0.09  0.571  0.923     ok
     """
 
+    _FAMILY = "CJS"
     _PARAMETERS = (PHI, Parameter("p", "end"))
     _CONDITIONS_ON_RELEASE = True
 

@@ -27,27 +27,9 @@ _CHEAP, _CHEAP_IF_SPARSE = 5_000, 100_000
 
 
 def solve(model: FormulaModel, start: Array | None, maxiter: int) -> Solution:
-    if not isinstance(maxiter, Integral) or maxiter < 1:
-        raise ModelError(f"maxiter is {maxiter!r}. Give a whole number of at least 1.")
-    design, objective = model._design, model._objective()
-    if start is not None and objective(start)[0] == -np.inf:
-        raise ModelError("start_params give some history a probability of 0 or less. Leave them out.")
-    own, rng = _own_start(model) if start is None else start, np.random.default_rng(0)
-    with np.errstate(all="ignore"):
-        generic = design.coordinates_near(model._start_values(GENERIC)) + design.jitter(rng, 0.3)
-
-    def unidentified(releases: Array) -> Array:
-        def observables(points: Array) -> Array:
-            return model._observables(design.reals(points), releases)
-
-        return null_space(jacobian(observables, generic, design.n_cells))
-
-    # An occasion without releases costs a parameter, but confounds only what the Hessian then shows flat:
-    # a capture probability of 0 there is a boundary.
-    possible, observed = model._strata.live(model.histories.n_occasions), model._tally.released > 0
-    null = unidentified(possible)
-    n_lost = (null if np.array_equal(possible[:-1], observed[:-1]) else unidentified(observed)).shape[1]
-
+    design, objective, rng = model._design, model._objective(), np.random.default_rng(0)
+    own = starting_point(model, start, maxiter)
+    generic, null, n_params = identifiability(model)
     budget = _CHEAP_IF_SPARSE if model.nobs < 10 * len(own) else _CHEAP
     n_tries = _MOST_TRIES if start is None and len(own) * design.n_cells <= budget else 0
     scattered = (own + design.jitter(rng, 2.0) for _ in range(n_tries))
@@ -55,11 +37,39 @@ def solve(model: FormulaModel, start: Array | None, maxiter: int) -> Solution:
     search = Search(objective, maxiter, model._has_walls)
     maximum = released(model, search, search.maximize(own, others, null.shape[1]))
     curvature = Curvature.of(maximum.hessian, null.shape[1])
-    return Solution(maximum, curvature, generic, null, len(design.names) - n_lost, design.n_cells)
+    return Solution(maximum, curvature, generic, null, n_params, design.n_cells)
 
 
-def _own_start(model: FormulaModel) -> Array:
+def identifiability(model: FormulaModel) -> tuple[Array, Array, int]:
+    """A generic point, the directions that the model cannot identify there, and the number of parameters."""
+    design = model._design
+    with np.errstate(all="ignore"):
+        generic = design.coordinates_near(model._start_values(GENERIC)) + design.jitter(np.random.default_rng(0), 0.3)
+    coefficients = np.setdiff1d(design.outer, [sd for sd, _ in design.effects])
+    embedding = np.eye(design.size)[coefficients]
+
+    def unidentified(releases: Array) -> Array:
+        def observables(steps: Array) -> Array:
+            return model._observables(design.reals(generic + steps @ embedding), releases)
+
+        return embedding.T @ null_space(jacobian(observables, np.zeros(len(coefficients)), design.n_cells))
+
+    # An occasion without releases costs a parameter, but confounds only what the Hessian then shows flat:
+    # a capture probability of 0 there is a boundary.
+    possible, observed = model._strata.live(model.histories.n_occasions), model._tally.released > 0
+    null = unidentified(possible)
+    n_lost = (null if np.array_equal(possible[:-1], observed[:-1]) else unidentified(observed)).shape[1]
+    return generic, null, len(design.names) - n_lost
+
+
+def starting_point(model: FormulaModel, given: Array | None, maxiter: int) -> Array:
+    if not isinstance(maxiter, Integral) or maxiter < 1:
+        raise ModelError(f"maxiter is {maxiter!r}. Give a whole number of at least 1.")
     objective = model._objective()
+    if given is not None:
+        if objective(given)[0] == -np.inf:
+            raise ModelError("start_params give some history a probability of 0 or less. Leave them out.")
+        return given
     for caution in range(_MOST_CAUTION):
         with np.errstate(all="ignore"):
             start = model._design.coordinates_near(model._start_values(rough_rates(model._tally, caution)))

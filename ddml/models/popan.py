@@ -56,6 +56,7 @@ class POPAN(FormulaModel):
     ['Female', 'Male']
     """
 
+    _FAMILY = "POPAN"
     _PARAMETERS = (
         PHI,
         P,

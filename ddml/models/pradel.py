@@ -61,6 +61,7 @@ class Pradel(FormulaModel):
     ['sex', 'time', 'estimate', 'se', 'lower', 'upper', 'status']
     """
 
+    _FAMILY = "Pradel"
     _PARAMETERS = (PHI, P, LAM, GAMMA, F, Parameter("eta", "start"))
     _DERIVED = ("lam", "gamma", "f", "lam_realized", "N", "B", "index")
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, cast
+from typing import TYPE_CHECKING, Any, Self, cast
 
 import numpy as np
 from scipy.special import chdtrc
@@ -131,13 +131,14 @@ class Results(CoefficientResults, ReportsEstimates):
         state = "" if self.converged else ", not converged"
         return f"<Fit of {type(self.model).__name__} {self.model._title}: AICc {self.aicc:.2f}{state}>"
 
-    @classmethod
-    def _reported(cls, model: FormulaModel, solution: Solution) -> Results:
+    def _reported(self) -> Self:
         """The results as users get them, after any warnings."""
-        results = cls(model, solution)
-        for category, problem in results._problems():
-            warn(f"{model._title}: {problem}", category)
-        return cast(Results, LabelledResults(results))
+        for category, problem in self._problems():
+            warn(f"{self.model._title}: {problem}", category)
+        return cast(Self, LabelledResults(self))
+
+    def _fingerprint(self) -> str:
+        return self.model._fingerprint()
 
     @property
     def _quantity_names(self) -> list[str]:
@@ -216,16 +217,17 @@ def require_comparable(fits: Sequence[Any]) -> None:
                 f"A {type(fit).__name__} has no likelihood to compare. Give the results of fit() on CJS, "
                 "Pradel or POPAN."
             )
-    families = dict.fromkeys(type(fit.model).__name__ for fit in fits)
+    families = dict.fromkeys(fit.model._FAMILY for fit in fits)
     if len(families) > 1:
         raise ModelError(
             f"The likelihoods of {' and '.join(families)} describe different parts of the data, so they "
             "cannot be compared. Compare within one of them."
         )
-    prints = [fit.model._fingerprint() for fit in fits]
+    prints = [fit._fingerprint() for fit in fits]
     if len(set(prints)) > 1:
         other = next(index for index, own in enumerate(prints) if own != prints[0])
         raise ModelError(
-            f"Fits 1 and {other + 1} are of different data (or, in POPAN, of different groups), so their "
+            f"Fits 1 and {other + 1} are of different data (or of different groups in POPAN, or of different fixed "
+            "effects under REML), so their "
             "likelihoods cannot be compared. Fit both to the same Histories."
         )

@@ -1,0 +1,110 @@
+"""A parameter's linear predictor: fixed effects, slopes on density, and random effects."""
+
+from dataclasses import dataclass, field
+from itertools import accumulate, pairwise
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from ddml.arrays import Array
+from ddml.design.basis import orthogonal_basis
+
+# A step of 1 in a coordinate should be large, but not absurd.
+_SD_SCALE, _SLOPE_SCALE = 0.3, 0.5
+TYPICAL_SD = 0.7
+
+
+@dataclass(frozen=True)
+class Matrices:
+    """A formula's values on some rows.
+
+    `slopes` holds, for each density term, the columns that multiply it. `levels` holds, for each random
+    effect, the level of each row.
+    """
+
+    fixed: Array
+    names: list[str]
+    offset: Array
+    slopes: dict[str, tuple[Array, list[str]]] = field(default_factory=dict)
+    levels: dict[str, Array] = field(default_factory=dict)
+
+    def stacked(self) -> Array:
+        """Rows that are equal here have equal predictors."""
+        slopes = [matrix for matrix, _ in self.slopes.values()]
+        return np.column_stack([self.fixed, self.offset, *slopes, *self.levels.values()]) + 0.0
+
+
+class Predictor:
+    """Its coordinates are the fixed effects, the slopes, the standard deviations, and then the latent values.
+
+    A random effect is its standard deviation times a standard normal, so a deviation of 0 is no special case.
+    """
+
+    def __init__(self, matrices: Matrices, rows: Array, prefix: str, unit: float) -> None:
+        self.basis, self.offset, self.unit = orthogonal_basis(matrices.fixed[rows]), matrices.offset[rows], unit
+        bases = {term: orthogonal_basis(matrix[rows]) for term, (matrix, _) in matrices.slopes.items()}
+        self._columns = self.basis.columns * unit
+        self._slopes = {term: basis.columns * unit * _SLOPE_SCALE for term, basis in bases.items()}
+        self._levels = [levels[rows] for levels in matrices.levels.values()]
+        self._members = [np.equal.outer(levels, np.arange(levels.max() + 1)) * 1.0 for levels in self._levels]
+        self.random_terms = list(matrices.levels)
+
+        named = [(matrices.names, self.basis), *((matrices.slopes[term][1], bases[term]) for term in bases)]
+        self.names = [f"{prefix}.{names[column]}" for names, basis in named for column in basis.kept]
+        self.dropped = [full for names, _ in named for name in names if (full := f"{prefix}.{name}") not in self.names]
+        self.names += [f"{prefix}.sd({term})" for term in self.random_terms]
+        scales = [basis.to_coefficients * _SLOPE_SCALE for basis in bases.values()]
+        parts = [self.basis.to_coefficients, *scales, _SD_SCALE * np.eye(len(self._levels))]
+        self.to_coefficients = (
+            unit * block_diag(*(part for part in parts if part.size)).reshape(len(self.names), -1)
+            if self.names
+            else np.empty((0, 0))
+        )
+
+        sizes = [len(basis.kept) for _, basis in named] + [len(self._levels)] + [m.shape[1] for m in self._members]
+        spans = [slice(*span) for span in pairwise(accumulate(sizes, initial=0))]
+        self.size, self.fixed_span, self.sd_span = sum(sizes), spans[0], spans[len(named)]
+        self.slope_spans = dict(zip(bases, spans[1 : len(named)], strict=True))
+        self.latent_spans = spans[len(named) + 1 :]
+
+    def values(self, coordinates: Array) -> Array:
+        """Each row's predictor, without its density terms."""
+        values = coordinates[:, self.fixed_span] @ self._columns.T + self.offset
+        for term, (span, levels) in enumerate(zip(self.latent_spans, self._levels, strict=True)):
+            values += self._sd(coordinates, term) * coordinates[:, span][:, levels]
+        return values
+
+    def slopes(self, coordinates: Array) -> dict[str, Array]:
+        """Each row's slope on each density term."""
+        return {term: coordinates[:, span] @ self._slopes[term].T for term, span in self.slope_spans.items()}
+
+    def pull_back(self, coordinates: Array, d_values: Array, d_slopes: dict[str, Array]) -> Array:
+        gradient = np.empty(coordinates.shape, dtype=np.result_type(coordinates, d_values))
+        gradient[:, self.fixed_span] = d_values @ self._columns
+        for name, span in self.slope_spans.items():
+            gradient[:, span] = d_slopes[name] @ self._slopes[name]
+        for term, (span, members) in enumerate(zip(self.latent_spans, self._members, strict=True)):
+            by_level = d_values @ members
+            gradient[:, span] = self._sd(coordinates, term) * by_level
+            gradient[:, self.sd_span.start + term] = (
+                self.unit * _SD_SCALE * (by_level * coordinates[:, span]).sum(axis=1)
+            )
+        return gradient
+
+    def coordinates_near(self, targets: Array) -> Array:
+        """The fixed effects that come closest to a predictor for each row, with no slopes or latent values."""
+        coordinates = np.zeros(self.size)
+        coordinates[self.fixed_span] = self.basis.coordinates(targets - self.offset) / self.unit
+        coordinates[self.sd_span] = TYPICAL_SD
+        return coordinates
+
+    def jitter(self, rng: np.random.Generator) -> Array:
+        """A random step whose fixed effects move no row by more than one unit."""
+        step = rng.standard_normal(self.size)
+        spread = np.abs(self.basis.columns @ step[self.fixed_span]).max(initial=0.0)
+        step[self.fixed_span] /= spread or 1.0
+        step[self.fixed_span.stop : self.sd_span.stop] *= 0.1
+        return step
+
+    def _sd(self, coordinates: Array, term: int) -> Array:
+        return self.unit * _SD_SCALE * coordinates[:, self.sd_span.start + term, None]

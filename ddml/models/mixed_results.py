@@ -1,0 +1,153 @@
+"""The results of a fit with random effects."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from numbers import Integral
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from ddml.arrays import Array, Seed
+from ddml.design.links import LINKS
+from ddml.errors import ConvergenceWarning, DdmlWarning, ModelError, ReliabilityWarning, listing, warn
+from ddml.inference.estimates import BOUNDARY, CONFOUNDED, OK, Estimates, normal_quantile
+from ddml.inference.laplace import Laplace, Marginal
+from ddml.inference.profile import profile_end
+from ddml.inference.solution import Solution
+from ddml.models.mixed_fitting import NEARLY_ZERO, laplace_of, refit
+from ddml.models.results import Results
+
+if TYPE_CHECKING:
+    from ddml.models.base import FormulaModel
+
+_ZERO_SD = 0.01  # in coordinates
+
+
+class MixedResults(Results):
+    """A fit with random effects, by Laplace's approximation.
+
+    Estimates by level are the modes, and their errors include those of the coefficients. ``params`` holds
+    each standard deviation too, as ``"phi.sd(time)"``; ``estimates("sd")`` gives their profile intervals.
+
+    Attributes
+    ----------
+    reml : bool
+        Whether ``llf`` is the restricted log-likelihood.
+    """
+
+    def __init__(self, model: FormulaModel, solution: Solution, marginal: Marginal, reml: bool) -> None:
+        self._marginal, self.reml = marginal, reml
+        super().__init__(model, solution)
+
+    @property
+    def tvalues(self) -> Array:
+        """Each coefficient over its error. Standard deviations have no Wald test, and get NaN."""
+        return np.where(self._is_sd, np.nan, self.params / self.bse)
+
+    def conf_int(self, alpha: float = 0.05) -> Array:
+        """Wald intervals of the coefficients. For standard deviations, see ``estimates("sd")``."""
+        return np.where(self._is_sd[:, None], np.nan, super().conf_int(alpha))
+
+    def estimates(self, name: str, *, alpha: float = 0.05) -> pd.DataFrame:
+        table = super().estimates(name, alpha=alpha)
+        if name == "sd":
+            table[["lower", "upper"]] = self._sd_intervals(table["se"].to_numpy(), normal_quantile(alpha))
+        return table
+
+    estimates.__doc__ = Results.estimates.__doc__
+
+    def laplace_check(self, *, n_draws: int = 10_000, seed: Seed = None) -> pd.Series:
+        """The error of the approximation at the estimates, by importance sampling.
+
+        ``error`` is the exact log-likelihood less ``llf``, and ``se`` is its Monte Carlo error. An error
+        that is small beside the differences between your models is harmless.
+        """
+        if not isinstance(n_draws, Integral) or n_draws < 100:
+            raise ModelError(f"n_draws is {n_draws!r}. Give a whole number of at least 100.")
+        check = self._laplace.importance_check(self._marginal, n_draws, np.random.default_rng(seed))
+        if check[2] < 0.02 * n_draws:
+            warn(
+                "A few draws carry most of the weight, so the approximation and this check are poor.",
+                ReliabilityWarning,
+            )
+        return pd.Series(check, index=["error", "se", "effective_draws"], name="laplace_check")
+
+    @property
+    def _laplace(self) -> Laplace:
+        return laplace_of(self.model, self.reml)
+
+    @property
+    def _is_sd(self) -> Array:
+        design = self.model._design
+        return np.isin(design.outer, [sd for sd, _ in design.effects])
+
+    @property
+    def _neighbour(self) -> None:  # type: ignore[override]
+        return None
+
+    @property
+    def _quantity_names(self) -> list[str]:
+        return [*super()._quantity_names, "sd"] if self.model._design.effects else super()._quantity_names
+
+    def _fingerprint(self) -> str:
+        design = self.model._design
+        if not self.reml:
+            return super()._fingerprint()
+        # A restricted likelihood depends on the fixed effects that it integrates out.
+        return super()._fingerprint() + str(
+            [design.names[i] for i in np.searchsorted(design.outer, design.fixed_effects)]
+        )
+
+    def _covariance(self, left: Array, right: Array) -> Array:
+        at_zero = self._is_sd & (np.abs(self._marginal.point[self.model._design.outer]) < _ZERO_SD)
+        known = np.outer(~left[:, at_zero].any(axis=1), ~right[:, at_zero].any(axis=1))
+        return np.where(known, super()._covariance(left, right), np.nan)
+
+    def _estimates(self, name: str) -> Estimates:
+        if name != "sd":
+            return super()._estimates(name)
+        design, curvature = self.model._design, self._solution.curvature
+        terms = [(own, term) for own, block in design.blocks.items() for term in block.predictor.random_terms]
+        rows = design.to_coefficients[self._is_sd]
+        at_zero = np.abs(self._marginal.point[self._laplace.sds]) < _ZERO_SD
+        status = np.select([~curvature.determines(rows), at_zero], [CONFOUNDED, BOUNDARY], OK)
+        values = np.where(at_zero, 0.0, self.params[self._is_sd])
+        labels = pd.DataFrame(terms, columns=["parameter", "term"])
+        return Estimates(labels, values, rows @ curvature.root, status, status == OK, LINKS["log"])
+
+    def _sd_intervals(self, errors: Array, z: float) -> Array:
+        laplace, best = self._laplace, self._marginal
+        scales = self.model._design.to_coefficients[self._is_sd][:, laplace.sds].diagonal()
+        ends = []
+        for sd, guess in zip(laplace.sds, np.nan_to_num(errors / scales, nan=0.5), strict=True):
+
+            def drop(value: float, sd: int = sd) -> float:
+                found = refit(laplace, best.point, {sd: max(value, NEARLY_ZERO)}, 1e-4)
+                return np.nan if found is None else best.value - found.value
+
+            centre = abs(best.point[sd])
+            ends.append([profile_end(drop, centre, z * reach, z, lowest=0.0) for reach in (-guess, guess)])
+        if np.isnan(ends).any():
+            warn("A refit failed, so the profile interval of a standard deviation lacks an end.", ConvergenceWarning)
+        return np.array(ends) * scales[:, None]
+
+    def _problems(self) -> Iterator[tuple[type[DdmlWarning], str]]:
+        yield from super()._problems()
+        if np.any(np.abs(self._marginal.point[self._laplace.sds]) > 15):
+            yield (
+                ReliabilityWarning,
+                "A random effect is so large that Laplace's approximation may fail. See laplace_check.",
+            )
+
+    def _notes(self) -> list[str]:
+        notes = super()._notes()
+        if self.model._design.effects:
+            method = "The restricted likelihood (REML)" if self.reml else "The likelihood"
+            notes.append(
+                f"{method} is Laplace's approximation. estimates('sd') gives intervals of the standard deviations."
+            )
+            if zero := self._rows_with(BOUNDARY, ["sd"]):
+                notes.append(f"Estimated as 0, which is an ordinary result: {listing(zero)}.")
+        return notes
