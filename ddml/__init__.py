@@ -7,6 +7,8 @@ from ddml.data.histories import Histories
 from ddml.data.reading.read import read
 from ddml.data.sample import load_sample
 from ddml.density.barker import BarkerRegression
+from ddml.density.pradel import DensityPradel
+from ddml.density.selection import density_models
 from ddml.errors import (
     ConvergenceWarning,
     DataError,
@@ -33,6 +35,7 @@ __all__ = [
     "DataError",
     "DataWarning",
     "DdmlWarning",
+    "DensityPradel",
     "DesignWarning",
     "Histories",
     "JollySeber",
@@ -41,6 +44,7 @@ __all__ = [
     "RangeWarning",
     "ReliabilityWarning",
     "compare",
+    "density_models",
     "load_sample",
     "read",
 ]

@@ -4,7 +4,7 @@ import argparse
 import io
 import os
 import sys
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 from ddml import __version__
@@ -39,9 +39,14 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 def _sections(options: argparse.Namespace) -> Iterator[Section]:
     if options.command == "demo":
-        return analyze(load_sample, _DEMO)
+        return analyze(load_sample, _DEMO, options.n_boot, options.seed)
     reading = {name: getattr(options, name) for name in ("covariates", "intervals", "begin_time", "encoding")}
-    return analyze(lambda: read(options.file, groups=_groups(options.groups), **reading), f"Read from {options.file}")
+    return analyze(
+        lambda: read(options.file, groups=_groups(options.groups), **reading),
+        f"Read from {options.file}",
+        options.n_boot,
+        options.seed,
+    )
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -50,8 +55,8 @@ def _parser() -> argparse.ArgumentParser:
     )
     parser.add_argument("--version", action="version", version=f"ddml {__version__}")
     commands = parser.add_subparsers(dest="command", required=True)
-    commands.add_parser("demo", help="analyse a simulated sample")
-    about = "rank Pradel models, estimate survival, growth and abundance, and regress rates on abundance"
+    _add_test_options(commands.add_parser("demo", help="analyse a simulated sample", allow_abbrev=False), n_boot=99)
+    about = "rank Pradel models, estimate survival, growth and abundance, and test for density dependence"
     command = commands.add_parser("analyze", help=about, description=about, allow_abbrev=False)
     command.add_argument("file", metavar="FILE", help="a MARK .inp file, or a table with a column 'ch'")
     command.add_argument(
@@ -65,7 +70,28 @@ def _parser() -> argparse.ArgumentParser:
     command.add_argument("--intervals", type=_numbers, metavar="1,1,2", help="the time from each occasion to the next")
     command.add_argument("--begin-time", type=float, metavar="TIME", help="the time of the first occasion (default: 1)")
     command.add_argument("--encoding", metavar="NAME", help="the file's code page, if it is not Unicode")
+    _add_test_options(command, n_boot=499)
     return parser
+
+
+def _add_test_options(command: argparse.ArgumentParser, n_boot: int) -> None:
+    command.add_argument(
+        "--n-boot",
+        type=_at_least(19),
+        default=n_boot,
+        metavar="N",
+        help="resamples for the density test (default: %(default)s)",
+    )
+    command.add_argument("--seed", type=_at_least(0), default=1, help="the seed of those resamples (default: 1)")
+
+
+def _at_least(least: int) -> Callable[[str], int]:
+    def convert(text: str) -> int:
+        if not text.isdecimal() or int(text) < least:
+            raise argparse.ArgumentTypeError(f"{text!r} is not a whole number of at least {least}")
+        return int(text)
+
+    return convert
 
 
 def _names(text: str) -> list[str]:

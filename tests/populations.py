@@ -84,3 +84,27 @@ def jolly_seber_errors(rng, n_studies, corrected, phi=0.7, recruits=0.35, p=0.5,
         reported += fit.cov_estimates(list(truth)) / n_studies
     varies = np.diag(reported) > 0
     return pd.DataFrame(errors, columns=reported.index).loc[:, varies], reported.loc[varies, varies]
+
+
+def gompertz_study(rng, n_occasions, slope, growth):
+    """The design of Tenan et al. (2019), as counts of each history, since populations can grow large.
+
+    200 animals at first. Survival is near 0.5 and capture near 0.8, with yearly deviations of 0.1 and 0.4 in their
+    logits. Log growth is log(growth) + slope log(N / N[2]), with a deviation of 0.1; its first interval has no slope.
+    """
+    alive, ended, sizes = {"": 200}, {}, []
+    for t in range(n_occasions):
+        sizes.append(max(sum(alive.values()), 1))
+        caught = rng.binomial(list(alive.values()), expit(logit(0.8) + 0.4 * rng.standard_normal()))
+        split = [((h + "1", k), (h + "0", n - k)) for (h, n), k in zip(alive.items(), caught, strict=True)]
+        alive = {history: n for pair in split for history, n in pair if n}
+        phi = expit(0.1 * rng.standard_normal()) if t < n_occasions - 1 else 0.0
+        lam = growth * (sizes[t] / sizes[1] if t else 1) ** slope * np.exp(0.1 * rng.standard_normal())
+        survivors = rng.binomial(np.array(list(alive.values()), dtype=int), phi)
+        births = rng.poisson(sum(alive.values()) * max(lam - phi, 0))
+        for (history, n), k in zip(alive.items(), survivors, strict=True):
+            whole = history.ljust(n_occasions, "0")
+            ended[whole] = ended.get(whole, 0) + (n - k) * ("1" in history)
+        alive = dict(zip(alive, survivors, strict=True))
+        alive["0" * (t + 1)] = alive.get("0" * (t + 1), 0) + births
+    return ddml.Histories(pd.DataFrame({"ch": list(ended), "freq": list(ended.values())}))

@@ -11,7 +11,14 @@ import ddml
 from ddml.cli import main
 from tests.populations import steady_study
 
-HEADINGS = ["Data", "Pradel models", "Survival, growth and abundance", "Density dependence (Barker regression)"]
+HEADINGS = [
+    "Data",
+    "Pradel models",
+    "Survival, growth and abundance",
+    "Density dependence (Barker regression)",
+    "Density dependence (test of growth)",
+    "Conclusion",
+]
 
 
 def sections(text):
@@ -22,19 +29,22 @@ def sections(text):
 
 
 def analyze(capsys, *arguments):
-    assert main(["analyze", *map(str, arguments)]) == 0
+    assert main(["analyze", *map(str, arguments), "--n-boot", "19"]) == 0
     output = capsys.readouterr()
     assert not output.err
     return sections(output.out)
 
 
 def test_demo_is_simulated_and_finds_its_density_dependence():
-    run = subprocess.run([sys.executable, "-m", "ddml", "demo"], capture_output=True, text=True, check=True)
+    run = subprocess.run(
+        [sys.executable, "-m", "ddml", "demo", "--n-boot", "19"], capture_output=True, text=True, check=True
+    )
     report = sections(run.stdout)
     slope = ddml.BarkerRegression.from_fit(ddml.JollySeber(ddml.load_sample()).fit()).fit().logit_slope
     assert "simulated" in report["Data"]
     assert f"{slope:.5f}" in report[HEADINGS[3]]
     assert "Survival was lower when abundance was high" in report[HEADINGS[3]]
+    assert "evidence that the population is regulated" in report["Conclusion"]
     assert not run.stderr
 
 
@@ -58,7 +68,8 @@ def test_refusals_stand_under_their_headings(tmp_path, capsys):
     (tmp_path / "a.inp").write_text("1A0 3; 011 4; 000 1;")
     report = analyze(capsys, tmp_path / "a.inp")
     assert "Warning: Left out 1 animal" in report["Data"]
-    assert all(report[heading].startswith("Not done") for heading in HEADINGS[1:])
+    assert all(report[heading].startswith("Not done") for heading in HEADINGS[1:-1])
+    assert "could not be tested" in report["Conclusion"]
 
 
 @pytest.mark.parametrize(
@@ -86,4 +97,6 @@ def test_real_data(shared, capsys):
     dipper = analyze(capsys, shared / "data/dipper.inp", "--groups", "sex=Male,Female")
     assert "Female (153), Male (141)" in dipper["Data"]
     assert "17 -892.73" in dipper["Pradel models"]
+    assert "-0.5815 (se 0.2161)" in hoopoe[HEADINGS[4]]
+    assert "little power" in dipper[HEADINGS[4]]
     assert dipper[HEADINGS[3]].startswith("Not done: Sampling error accounts for all")

@@ -1,4 +1,4 @@
-"""Fits by MARK and openCR, to public data."""
+"""Fits by MARK, openCR and TMB, to public data."""
 
 import numpy as np
 import pytest
@@ -7,12 +7,12 @@ import ddml
 from tests.conftest import shared_cases
 
 
-def is_fixed_effects(case):
+def is_built(case):
     formulas = " ".join(value for value in case["options"].values() if isinstance(value, str))
-    return case["model"] in ("CJS", "Pradel", "POPAN") and "|" not in formulas and "mixture" not in formulas
+    return hasattr(ddml, case["model"]) and "mixture" not in formulas
 
 
-CASES = shared_cases("reference/cases.json", lambda cases: filter(is_fixed_effects, cases), lambda case: case["id"])
+CASES = shared_cases("reference/cases.json", lambda cases: filter(is_built, cases), lambda case: case["id"])
 TABLES = shared_cases("reference/workflow.json", lambda file: file["model_tables"], lambda table: table["data"])
 
 
@@ -34,6 +34,11 @@ def test_reference_fit(case, shared):
             if se is not None:
                 close &= (table["se"] - se).abs() <= 0.02 * se
             assert close.any(), (name, estimate, se)
+    for name, (estimate, se) in case.get("params", {}).items():
+        assert fit.params[name] == pytest.approx(estimate, abs=0.1 * se)
+        assert fit.bse[name] == pytest.approx(se, rel=0.15)
+    if "sd" in case:
+        assert fit.estimates("sd").set_index("parameter")["estimate"].to_dict() == pytest.approx(case["sd"], abs=0.08)
 
 
 @pytest.mark.parametrize("table", TABLES)

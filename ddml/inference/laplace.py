@@ -14,11 +14,9 @@ from scipy.linalg import lapack
 
 from ddml.arrays import Array
 from ddml.inference.complex_step import derivatives, in_batches
-from ddml.inference.newton import Objective, climb
+from ddml.inference.newton import Objective
 
-_MOST_STEPS, _MOST_HALVINGS = 50, 20
-# Below this predicted gain, the rest of the way to the mode is covered by a first-order correction.
-_NEAR_MODE = 1e-3
+_MOST_STEPS = 40
 _TRACE_STEP, _HESSIAN_STEP = 1e-2, 1e-3
 
 
@@ -32,6 +30,7 @@ class Marginal(NamedTuple):
     hessian: Array  # of the log-likelihood at the mode, without the latent values' own density
     root: Array  # root @ root.T is the inverse of H
     follow: Array  # how the mode moves with each coordinate
+    doubt: float  # the decrement at which the search stopped, which bounds the error of `value`
 
 
 @dataclass(frozen=True)
@@ -39,11 +38,13 @@ class Laplace:
     """`effects` pairs each standard deviation's coordinate with those of its latent values.
 
     `inner` holds the latent values; with REML, it also holds the fixed effects, under a flat density.
+    Once Newton's decrement is below `near_mode`, a first-order correction covers the rest of the way.
     """
 
     objective: Objective
     effects: Sequence[tuple[int, Array]]
     inner: Array
+    near_mode: float = 1e-4
 
     @property
     def sds(self) -> list[int]:
@@ -64,11 +65,21 @@ class Laplace:
         with np.errstate(all="ignore"):
             return self._at(point.copy(), self.precision(len(point)))
 
-    def maximize(self, start: Array, free: Array, tolerance: float, maxiter: int) -> tuple[Marginal | None, bool, int]:
-        """The maximum over the `free` coordinates, whether it converged, and the steps that it took."""
-        surface = _Surface(self, start, free)
-        end = climb(surface, start[free], tolerance, maxiter)
-        return surface.seen.get(end.point.tobytes()), end.converged, end.iterations
+    def predicted(self, at: Marginal, free: Array, values: Array) -> Array:
+        """The point with these outer values, and the mode that it would have if the likelihood were quadratic."""
+        point, inner = at.point.copy(), self.inner
+        point[free] = values
+        change, ratios = point - at.point, np.ones(len(point))
+        for sd, latent in self.effects:
+            ratios[latent], change[sd] = point[sd] / at.point[sd], 0.0
+        ratios, precision, informed = ratios[inner], self.precision(len(point))[inner], -at.hessian[inner][:, inner]
+        root = _inverse_root(np.diag(precision) + informed * np.outer(ratios, ratios))
+        if root is None:
+            point[inner] /= np.maximum(ratios, 1.0)
+        else:
+            pull = informed @ point[inner] + precision * point[inner] + at.hessian[inner] @ change
+            point[inner] = root @ (ratios * pull @ root)
+        return point
 
     def hessian(self, at: Marginal, free: Array) -> Array:
         """The marginal Hessian: exact for J, and by differences for the determinant."""
@@ -82,20 +93,17 @@ class Laplace:
         bending = np.reshape(changes, (len(free), len(free))) / _HESSIAN_STEP
         return self._profiled(at)[np.ix_(free, free)] + (bending + bending.T) / 2
 
-    def rough_hessian(self, at: Marginal) -> Array:
-        """The marginal Hessian if H changed only by the scale of each standard deviation."""
-        hessian, inverse = self._profiled(at), at.root @ at.root.T
-        informed = -inverse @ at.hessian[np.ix_(self.inner, self.inner)]
-        members = np.array([np.isin(self.inner, latent) for _, latent in self.effects], dtype=float)
-        if len(members):
-            bending = 2 * members @ (inverse * informed) @ members.T - np.diag(members @ np.diag(informed))
-            scales = at.point[self.sds]
-            hessian[np.ix_(self.sds, self.sds)] -= (
-                bending
-                / np.maximum(np.abs(np.outer(scales, scales)), 1e-300)
-                * np.outer(np.sign(scales), np.sign(scales))
-            )
-        return hessian
+    def information(self, at: Marginal) -> Array:
+        """Observed information for the coefficients, and expected information for the standard deviations."""
+        information = -self._profiled(at)
+        informed = -at.root @ (at.root.T @ at.hessian[self.inner][:, self.inner])
+        positions = [np.searchsorted(self.inner, latent) for _, latent in self.effects]
+        products = informed * informed.T
+        information[self.sds] = information[:, self.sds] = 0.0
+        for (sd, _), rows in zip(self.effects, positions, strict=True):
+            sums = products[rows].sum(axis=0)
+            information[sd, self.sds] = [2 * sums[own].sum() for own in positions] / (at.point[sd] * at.point[self.sds])
+        return information
 
     def importance_check(self, at: Marginal, n_draws: int, rng: np.random.Generator) -> tuple[float, float, float]:
         """The exact log-likelihood less the approximate one, its Monte Carlo error, and the effective draws."""
@@ -116,22 +124,27 @@ class Laplace:
 
     def _at(self, point: Array, precision: Array) -> Marginal | None:
         inner, function, cost = self.inner, self.objective.function, self.objective.cost
+        best, origin, step = -np.inf, point[inner], np.zeros(len(inner))
         for _ in range(_MOST_STEPS):
             llf, gradient, hessian = derivatives(lambda points: function(points, 0.0), point, cost)
             joint, gradient = llf - precision @ point**2 / 2, gradient - precision * point
-            if not (np.isfinite(joint) and np.isfinite(hessian).all()):
-                return None
+            if not (joint > best and np.isfinite(hessian).all()):
+                if best == -np.inf:
+                    return None
+                step = step / 3
+                point[inner] = origin + step
+                continue
             information = np.diag(precision[inner]) - hessian[inner][:, inner]
             root = _inverse_root(information)
             if root is None:
                 curvatures, axes = np.linalg.eigh(information)
-                step = axes @ (gradient[inner] @ axes / np.maximum(np.abs(curvatures), 0.1))
+                step = axes @ (gradient[inner] @ axes / np.maximum(np.abs(curvatures), 0.3))
             else:
                 step = root @ (gradient[inner] @ root)
-                if gradient[inner] @ step < _NEAR_MODE:
+                if (doubt := float(gradient[inner] @ step)) < self.near_mode:
                     break
-            if not self._ascend(point, step, joint, precision):
-                return None
+            best, origin, step = joint, point[inner], step / max(1.0, np.abs(step).max(initial=0.0) / 4)
+            point[inner] = origin + step
         else:
             return None
 
@@ -146,62 +159,7 @@ class Laplace:
             return None
         point[inner] += step
         gradient = gradient + hessian[:, inner] @ step + correction
-        return Marginal(point, float(value), gradient, correction, hessian, root, follow)
-
-    def _ascend(self, point: Array, step: Array, joint: float, precision: Array) -> bool:
-        """Move the point's inner coordinates uphill, if any part of the step leads there."""
-        step = step / max(1.0, np.abs(step).max() / 4)
-        for halving in range(_MOST_HALVINGS):
-            trial = point.copy()
-            trial[self.inner] += step * 0.5**halving
-            if self.objective(trial)[0] - precision @ trial**2 / 2 > joint:
-                point[:] = trial
-                return True
-        return False
-
-
-class _Surface:
-    """The marginal likelihood as `climb` sees it. Each search for a mode starts from the last accepted one."""
-
-    barrier = 0.0
-
-    def __init__(self, laplace: Laplace, start: Array, free: Array) -> None:
-        self._laplace, self._start, self._free = laplace, start, free
-        self._base: Marginal | None = None
-        self._last: tuple[Marginal, Array] | None = None
-        self._missed = np.zeros((len(free), len(free)))
-        self.seen: dict[bytes, Marginal] = {}
-
-    def __call__(self, point: Array) -> tuple[float, Array]:
-        origin = self._start if self._base is None else self._base.point
-        guess = origin.copy()
-        guess[self._free] = point
-        plain = guess.copy()
-        if self._base is not None:
-            guess[self._laplace.inner] += self._base.follow @ (guess - origin)
-        found = self._laplace.at(guess)
-        if found is None and self._base is not None:
-            found = self._laplace.at(plain)
-        if found is None:
-            return -np.inf, np.zeros(len(point))
-        self.seen[point.tobytes()] = found
-        return found.value, found.gradient[self._free]
-
-    def hessian(self, point: Array) -> Array:
-        before, self._base = self._base, self.seen.get(point.tobytes())
-        if self._base is None:
-            return np.full(self._missed.shape, np.nan)
-        rough = self._laplace.rough_hessian(self._base)[np.ix_(self._free, self._free)]
-        if before is not None and self._last is not None:
-            # Powell's secant update learns what the rough Hessian misses, from short steps.
-            step = (self._base.point - before.point)[self._free]
-            if 1e-6 < (length := step @ step) < 0.1:
-                change = (self._base.gradient - before.gradient)[self._free]
-                error = change - ((rough + self._last[1]) / 2 + self._missed) @ step
-                self._missed += (np.outer(error, step) + np.outer(step, error)) / length
-                self._missed -= (error @ step) * np.outer(step, step) / length**2
-        self._last = self._base, rough
-        return rough + self._missed
+        return Marginal(point, float(value), gradient, correction, hessian, root, follow, doubt)
 
 
 def _inverse_root(matrix: Array) -> Array | None:

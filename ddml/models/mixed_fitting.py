@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -12,15 +13,16 @@ from ddml.errors import ModelError
 from ddml.inference.curvature import Curvature
 from ddml.inference.laplace import Laplace, Marginal
 from ddml.inference.maximum import Maximum
+from ddml.inference.scoring import LEAST_SD, ascend
 from ddml.inference.solution import Solution
 from ddml.models.fitting import identifiability, starting_point
 
 if TYPE_CHECKING:
     from ddml.models.base import FormulaModel
 
-TOLERANCE, MOST_STEPS = 1e-6, 100
-# Every gradient is 0 at a standard deviation of 0, so no search may start there.
-LEAST_START, NEARLY_ZERO = 0.25, 1e-8
+_TOLERANCE, _MOST_STEPS = 1e-7, 60
+# A refit adds its predicted gain, and that leaves an error far below this.
+_QUICK_TOLERANCE, _QUICK_MODE = 5e-3, 0.1
 
 
 def laplace_of(model: FormulaModel, reml: bool = False) -> Laplace:
@@ -29,40 +31,39 @@ def laplace_of(model: FormulaModel, reml: bool = False) -> Laplace:
     return Laplace(model._objective(), design.effects, inner)
 
 
-def refit(laplace: Laplace, start: Array, held: dict[int, float], tolerance: float = TOLERANCE) -> Marginal | None:
+def refit(laplace: Laplace, start: Array | Marginal, held: dict[int, float], *, quick: bool = False) -> Marginal | None:
     """The maximum from a warm start with some coordinates held, or None if none is reached."""
-    point = start.copy()
-    for sd, latent in laplace.effects:
-        if sd not in held and abs(point[sd]) < LEAST_START:
-            point[latent] *= point[sd] / LEAST_START
-            point[sd] = LEAST_START
-    point[list(held)] = list(held.values())
+    point = start.point.copy() if isinstance(start, Marginal) else start.copy()
+    if held:
+        indices, values = np.array(list(held)), np.array(list(held.values()))
+        point[indices] = values
+        start = laplace.predicted(start, indices, values) if isinstance(start, Marginal) else point
     free = np.setdiff1d(laplace.outer(len(point)), list(held))
-    found, converged, _ = laplace.maximize(point, free, tolerance, MOST_STEPS)
-    if not converged:
+    tolerance = _QUICK_TOLERANCE if quick else 1e-5
+    end = ascend(replace(laplace, near_mode=_QUICK_MODE) if quick else laplace, start, free, tolerance, _MOST_STEPS)
+    if not end.converged:
         point[laplace.precision(len(point)) > 0] = 0.0
-        point[[sd for sd in laplace.sds if sd not in held]] = TYPICAL_SD
-        found, converged, _ = laplace.maximize(point, free, tolerance, MOST_STEPS)
-    return found if converged else None
+        point[np.intersect1d(laplace.sds, free).astype(int)] = TYPICAL_SD
+        end = ascend(laplace, point, free, tolerance, _MOST_STEPS)
+    return end.marginal._replace(value=end.marginal.value + end.gain) if end.converged and end.marginal else None
 
 
 def solve_mixed(model: FormulaModel, start: Array | None, maxiter: int, reml: bool) -> tuple[Solution, Marginal]:
     design, laplace = model._design, laplace_of(model, reml)
     point = starting_point(model, start, maxiter)
-    point[laplace.sds] = np.maximum(np.abs(point[laplace.sds]), LEAST_START)
+    point[laplace.sds] = np.maximum(np.abs(point[laplace.sds]), LEAST_SD)
     outer = laplace.outer(design.size)
-    found, converged, iterations = laplace.maximize(point, outer, TOLERANCE, maxiter)
+    rough = ascend(replace(laplace, near_mode=_QUICK_MODE), point, outer, _QUICK_TOLERANCE, maxiter)
+    end = ascend(
+        laplace, (rough.marginal.point if rough.marginal else point), outer, _TOLERANCE, maxiter - rough.iterations
+    )
+    found, converged, iterations = end.marginal, end.converged, rough.iterations + end.iterations
     if found is None:
         raise ModelError(
             "The random effects have no mode at the starting values. "
             + ("REML needs every coefficient to be identifiable and off its boundary. " if reml else "")
             + "Use bounded links, model f instead of lam, or simplify the model."
         )
-    if np.any(found.point[laplace.sds] < 0):
-        flipped = found.point.copy()
-        for sd, latent in laplace.effects:
-            flipped[[sd, *latent]] *= np.sign(flipped[sd])
-        found = laplace.at(flipped) or found
 
     generic, null, n_params = identifiability(model)
     hessian = laplace.hessian(found, outer)

@@ -15,14 +15,15 @@ from ddml.errors import ConvergenceWarning, DdmlWarning, ModelError, Reliability
 from ddml.inference.estimates import BOUNDARY, CONFOUNDED, OK, Estimates, normal_quantile
 from ddml.inference.laplace import Laplace, Marginal
 from ddml.inference.profile import profile_end
+from ddml.inference.scoring import LEAST_SD
 from ddml.inference.solution import Solution
-from ddml.models.mixed_fitting import NEARLY_ZERO, laplace_of, refit
+from ddml.models.mixed_fitting import laplace_of, refit
 from ddml.models.results import Results
 
 if TYPE_CHECKING:
     from ddml.models.base import FormulaModel
 
-_ZERO_SD = 0.01  # in coordinates
+ZERO_SD = 0.01  # in coordinates
 
 
 class MixedResults(Results):
@@ -101,7 +102,7 @@ class MixedResults(Results):
         )
 
     def _covariance(self, left: Array, right: Array) -> Array:
-        at_zero = self._is_sd & (np.abs(self._marginal.point[self.model._design.outer]) < _ZERO_SD)
+        at_zero = self._is_sd & (np.abs(self._marginal.point[self.model._design.outer]) < ZERO_SD)
         known = np.outer(~left[:, at_zero].any(axis=1), ~right[:, at_zero].any(axis=1))
         return np.where(known, super()._covariance(left, right), np.nan)
 
@@ -111,7 +112,7 @@ class MixedResults(Results):
         design, curvature = self.model._design, self._solution.curvature
         terms = [(own, term) for own, block in design.blocks.items() for term in block.predictor.random_terms]
         rows = design.to_coefficients[self._is_sd]
-        at_zero = np.abs(self._marginal.point[self._laplace.sds]) < _ZERO_SD
+        at_zero = np.abs(self._marginal.point[self._laplace.sds]) < ZERO_SD
         status = np.select([~curvature.determines(rows), at_zero], [CONFOUNDED, BOUNDARY], OK)
         values = np.where(at_zero, 0.0, self.params[self._is_sd])
         labels = pd.DataFrame(terms, columns=["parameter", "term"])
@@ -124,7 +125,7 @@ class MixedResults(Results):
         for sd, guess in zip(laplace.sds, np.nan_to_num(errors / scales, nan=0.5), strict=True):
 
             def drop(value: float, sd: int = sd) -> float:
-                found = refit(laplace, best.point, {sd: max(value, NEARLY_ZERO)}, 1e-4)
+                found = refit(laplace, best, {sd: max(value, LEAST_SD)})
                 return np.nan if found is None else best.value - found.value
 
             centre = abs(best.point[sd])

@@ -1,6 +1,7 @@
 """Pradel's model of survival and population growth."""
 
 from dataclasses import replace
+from typing import ClassVar
 
 import numpy as np
 import pandas as pd
@@ -63,7 +64,7 @@ class Pradel(FormulaModel):
 
     _FAMILY = "Pradel"
     _PARAMETERS = (PHI, P, LAM, GAMMA, F, Parameter("eta", "start"))
-    _DERIVED = ("lam", "gamma", "f", "lam_realized", "N", "B", "index")
+    _DERIVED: ClassVar[tuple[str, ...]] = ("lam", "gamma", "f", "lam_realized", "N", "B", "index")
 
     def __init__(
         self,
@@ -140,9 +141,11 @@ class Pradel(FormulaModel):
     def _start_values(self, rough: Rough) -> dict[str, Array | float]:
         power = 1 / self.histories._intervals.mean()
         by_time = "time" in self._design.blocks[self._form].spec.formula.names
-        phi, lam = rough.phi**power, (rough.lam_by_time if by_time else rough.lam) ** power
+        return self._values_for(rough.phi**power, rough.p, (rough.lam_by_time if by_time else rough.lam) ** power)
+
+    def _values_for(self, phi: float, p: float, lam: Array | float) -> dict[str, Array | float]:
         eta = (self._tally.released[:-1].sum() + 1) / (self._tally.caught[:-1].sum() + 2)
-        return {"phi": phi, "p": rough.p, "lam": lam, "gamma": phi / lam, "f": lam - phi, "eta": eta}
+        return {"phi": phi, "p": p, "lam": lam, "gamma": phi / lam, "f": lam - phi, "eta": eta}
 
     def _saturated_llf(self) -> float:
         data = self.histories

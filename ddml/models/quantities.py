@@ -12,7 +12,7 @@ from ddml.arrays import Array
 from ddml.data.histories import Histories
 from ddml.design.design import Design, Reals
 from ddml.design.links import LINKS
-from ddml.design.parameter import GAMMA, LAM, F, Parameter
+from ddml.design.parameter import GAMMA, LAM, PHI, F, P, Parameter
 from ddml.inference.solution import Quantity
 from ddml.inference.status import Range
 
@@ -20,6 +20,8 @@ if TYPE_CHECKING:
     from ddml.models.base import FormulaModel
 
 _RATES = {
+    "phi": PHI,
+    "p": P,
     "lam": LAM,
     "lam_realized": LAM,
     "gamma": GAMMA,

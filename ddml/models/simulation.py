@@ -61,13 +61,15 @@ def draw_histories(
     return draw_recaptures(first, stratum, phi, p[:, 1:], loss, lost_at_first, rng)
 
 
-def as_histories(data: Histories, source: Array, caught: Array, lost: Array, columns: Sequence[str]) -> Histories:
-    """Each animal takes these columns from its `source` row of the data."""
+def as_histories(
+    data: Histories, source: Array, caught: Array, lost: Array, columns: Sequence[str], counts: Array | None = None
+) -> Histories:
+    """Each animal, or each of `counts` alike, takes these columns from its `source` row of the data."""
     if not len(source):
         raise ModelError("The simulation caught no animal. Use a larger population or capture probability.")
     kind, first = distinct_rows([source, row_keys(caught), lost], len(source))
     frame = data._frame.iloc[source[first]][["ch", "freq", *columns]]
-    freq = np.bincount(kind) * np.where(lost[first], -1, 1)
+    freq = np.bincount(kind, counts) * np.where(lost[first], -1, 1)
     return data._with_frame(frame.assign(ch=history_texts(caught[first]), freq=freq))
 
 

@@ -13,6 +13,7 @@ from ddml.inference.estimates import BOUNDARY, CONFOUNDED, OK, OUT_OF_RANGE
 from ddml.models.jolly_seber import JollySeber
 from ddml.models.summary import number, rounded
 from ddml.report.candidates import rank_candidates
+from ddml.report.regulation import conclusion, describe_growth
 from ddml.report.sections import Section
 from ddml.selection.model_set import ModelSet
 
@@ -27,7 +28,7 @@ _MARKS = {BOUNDARY: "b", CONFOUNDED: "c", OUT_OF_RANGE: "!"}
 _MEANINGS = {"b": "on a boundary, or held by one", "c": "confounded", "!": "out of range"}
 
 
-def analyze(load: Callable[[], Histories], source: str) -> Iterator[Section]:
+def analyze(load: Callable[[], Histories], source: str, n_boot: int, seed: int) -> Iterator[Section]:
     """The report's sections, each as soon as it is ready."""
     section = Section("Data")
     with section.attempt():
@@ -62,6 +63,15 @@ def analyze(load: Callable[[], Histories], source: str) -> Iterator[Section]:
         )
         recruitment = BarkerRegression.from_fit(estimates, rate="f").fit()
         _describe_slopes(section, {"survival": survival, "recruitment": recruitment})
+    yield section
+
+    section, test = Section("Density dependence (test of growth)"), None
+    with section.attempt():
+        test = describe_growth(section, data, n_boot, seed)
+    yield section
+
+    section = Section("Conclusion")
+    section.say(conclusion(test, data.n_occasions))
     yield section
 
 

@@ -18,7 +18,7 @@ _MOST_LEVELS = 12
 
 def rank_candidates(data: Histories) -> ModelSet:
     """Each parameter constant or by time, and then the best of these with a group added to each in turn."""
-    pooled = _grouped_by(data, [])
+    pooled = grouped_by(data, [])
     choices = itertools.product(["~1", "~time"], repeat=len(_PARAMETERS))
     fits = [_fit(pooled, dict(zip(_PARAMETERS, formulas, strict=True))) for formulas in choices]
     best = min(fits, key=lambda fit: fit.aicc).model.formulas
@@ -37,13 +37,13 @@ def rank_candidates(data: Histories) -> ModelSet:
         try:
             for name, formula in formulas.items():
                 added = f"~{term}" if formula == "~1" else f"{formula} + {term}"
-                fits.append(_fit(_grouped_by(data, [group]), formulas | {name: added}))
+                fits.append(_fit(grouped_by(data, [group]), formulas | {name: added}))
         except ModelError as error:
             warn(f"{group} was not tried: {error}", ReliabilityWarning)
     return compare(fits)
 
 
-def _grouped_by(data: Histories, groups: list[str]) -> Histories:
+def grouped_by(data: Histories, groups: list[str]) -> Histories:
     # Pradel's likelihood is the same under any grouping, so fits to these can be ranked together.
     return Histories(data._frame[["ch", "freq", *groups]], data._intervals.tolist(), data._times[0], groups=groups)
 

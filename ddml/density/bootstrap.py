@@ -1,0 +1,97 @@
+"""The distribution of the signed likelihood-ratio root of a slope on density (Dennis and Taper 1994)."""
+
+from __future__ import annotations
+
+import copy
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ddml.arrays import Array
+from ddml.data.tallies import tally
+from ddml.density.population import draw_population
+from ddml.errors import ModelError
+from ddml.inference.complex_step import jacobian
+from ddml.inference.laplace import Marginal
+from ddml.models.mixed_fitting import laplace_of, refit
+
+if TYPE_CHECKING:
+    from ddml.density.pradel import DensityPradel
+
+SHRINK, USE_REML, RAISE = 1.0, True, 0.0
+
+
+def signed_root(full: Marginal, null: Marginal, held: dict[int, float]) -> float:
+    """The root of the likelihood ratio. It has a sign only if one slope is held."""
+    size = np.sqrt(2 * max(full.value - null.value, 0.0))
+    (index, value), *others = held.items()
+    return float(size if others else np.copysign(size, full.point[index] - value))
+
+
+@dataclass(frozen=True)
+class Hypothesis:
+    """A model with some slopes held, from which data can be drawn. `root` is the statistic of the real data."""
+
+    model: DensityPradel
+    held: dict[int, float]
+    truth: Array
+    initial: Array
+    root: float
+
+    @classmethod
+    def fitted(cls, model: DensityPradel, full: Marginal, held: dict[int, float]) -> Hypothesis | None:
+        null = refit(laplace_of(model), full, held)
+        if null is None:
+            return None
+        return cls(
+            model, held, _corrected(model, null, held), model._initial_sizes(null.point), signed_root(full, null, held)
+        )
+
+    def resample(self, seed: np.random.SeedSequence) -> float:
+        """The statistic of one simulated study, or NaN if it cannot be fitted."""
+        rng, design = np.random.default_rng(seed), self.model._design
+        point = self.truth.copy()
+        point[design.latent] = rng.standard_normal(len(design.latent))
+        try:
+            with np.errstate(all="ignore"):
+                sample = draw_population(design, point, self.initial, self.model.histories._intervals, rng)
+        except ModelError:
+            return np.nan
+        model = copy.copy(self.model)
+        model._tally = tally(*sample, len(self.initial))
+        laplace = laplace_of(model)
+        null = refit(laplace, point, self.held, quick=True)
+        full = None if null is None else refit(laplace, null, {}, quick=True)
+        return np.nan if null is None or full is None else signed_root(full, null, self.held)
+
+
+def _corrected(model: DensityPradel, null: Marginal, held: dict[int, float]) -> Array:
+    """The null fit without the two biases that would make the test too liberal.
+
+    The root is furthest from normal for a walk with much noise and no drift. Maximum likelihood
+    underestimates the noise, so REML replaces it; and the square of an estimated drift is too large by its
+    variance, so that is taken off.
+    """
+    design = model._design
+    laplace = laplace_of(model, reml=True)
+    restricted = refit(laplace, null.point, held, quick=True)
+    if restricted is None:
+        return null.point
+    point = (restricted if USE_REML else null).point.copy()
+    point[design.latent] = 0.0
+    own, information = design.slices[design.driver], laplace.information(restricted)
+    for sd in [sd for sd in laplace.sds if own.start <= sd < own.stop]:
+        point[sd] = np.sqrt(point[sd] ** 2 + RAISE * 2 * point[sd] / np.sqrt(information[sd, sd]))
+
+    def drift(points: Array) -> Array:
+        return design.reals(points)["log_index"][:, -1].mean(axis=1, keepdims=True)
+
+    fixed = np.isin(laplace.inner, design.fixed_effects)
+    covariance = restricted.root[fixed] @ restricted.root[fixed].T
+    gradient = jacobian(drift, point, design.n_cells)[0, design.fixed_effects]
+    value, variance = drift(point[None]).item(), gradient @ covariance @ gradient
+    if variance > 0:
+        change = np.sign(value) * np.sqrt(max(value**2 - SHRINK * variance, 0.0)) - value
+        point[design.fixed_effects] += covariance @ gradient * change / variance
+    return point

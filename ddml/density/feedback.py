@@ -1,0 +1,187 @@
+"""Rates that depend on the population index, which is in turn the product of earlier growth."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ddml.arrays import Array
+from ddml.design.block import Block
+from ddml.design.design import Design, Reals
+from ddml.design.formula import LAGGED, LINEAR, SQUARED
+
+FIRST = "lam_first"
+_FLOOR = 0.05
+
+
+class Line(NamedTuple):
+    """A predictor by cell: its value where density is 0, and its slope on each density term."""
+
+    base: Array
+    slopes: dict[str, Array]
+
+    def at(self, times: int | slice, now: Array, before: Array) -> Array:
+        total = self.base[:, times]
+        for term, slope in self.slopes.items():
+            total = total + slope[:, times] * _term(term, now, before)
+        return total
+
+
+class Path(NamedTuple):
+    """One pass forward, with what the pass back needs."""
+
+    reals: Reals
+    rows: dict[str, Array]
+    lines: dict[str, Line]
+    now: Array
+    before: Array
+    phi_predictor: Array
+    recruits: Array  # the exponential of the growth formula, which is f in that form
+    floor_slope: Array
+
+
+class Feedback(Design):
+    """The design of the density-dependent Pradel model. `driver` is "lam" or "f".
+
+    Besides the rates, its reals hold `log_index`, and `latent_lam`, which is growth before the floor.
+    """
+
+    def __init__(self, blocks: Sequence[Block], driver: str, form: str, intervals: Array) -> None:
+        super().__init__(blocks)
+        self.driver, self._is_linear, self._intervals = driver, form == "linear", intervals
+        self.threshold = _FLOOR / max(1.0, float(intervals.mean()))
+        self._fixed_phi = self.blocks["phi"].fixed_cells()
+        self._free_phi = np.isnan(self._fixed_phi)
+        self._has_losses = bool(np.any(self.blocks["eta"].fixed_cells() != 1))
+        self._later = (np.arange(len(intervals)) > 0)[:, None]
+
+    def reals(self, coordinates: Array) -> Reals:
+        return self._forward(coordinates).reals
+
+    def lines(self, coordinates: Array) -> dict[str, Line]:
+        lines = {}
+        for name in ("phi", self.driver):
+            block, own = self.blocks[name], coordinates[:, self.slices[name]]
+            slopes = {term: block.to_cells(rows) for term, rows in block.predictor.slopes(own).items()}
+            lines[name] = Line(block.to_cells(block.predictor.values(own)), slopes)
+        return lines
+
+    def density(self, log_index: Array) -> Array:
+        return np.exp(log_index) - 1 if self._is_linear else log_index
+
+    def survival(self, predictor: Array, times: int | slice) -> Array:
+        return np.where(self._free_phi[times], self.blocks["phi"].link.values(predictor), self._fixed_phi[times])
+
+    def log_growth(self, lines: dict[str, Line], times: int | slice, now: Array, before: Array) -> Array:
+        """Latent growth after the first interval."""
+        predictor = lines[self.driver].at(times, now, before)
+        if self.driver == "lam":
+            return predictor
+        return np.log(np.exp(predictor) + self.survival(lines["phi"].at(times, now, before), times))
+
+    def floored(self, lam: Array, phi: Array, times: int | slice) -> tuple[Array, Array]:
+        """Growth kept above survival, and its derivative in the latent growth.
+
+        Below the threshold c, recruitment x becomes c / (1 + y + y^2 + y^3) with y = 1 - x / c. That is
+        positive, and equals x to the third order at c, so Laplace's approximation stays smooth.
+        """
+        short = (lam - phi).real < self.threshold
+        if self.driver == "f":
+            short &= ~self._later[times]
+        if not short.any():
+            return lam, np.ones(1)
+        y = np.where(short, 1 - (lam - phi) / self.threshold, 0.0)
+        series = 1 + y * (1 + y * (1 + y))
+        return np.where(short, phi + self.threshold / series, lam), (1 + y * (2 + 3 * y)) / series**2
+
+    def evaluate(self, kernel: Callable[[Reals], tuple[Array, Reals]], coordinates: Array) -> tuple[Array, Array]:
+        path = self._forward(coordinates)
+        values, gradients = kernel(path.reals)
+        d_predictors, d_steps = self._backward(path, gradients)
+        if self._has_losses:
+            p, eta = path.reals["p"][:, :-1], path.reals["eta"]
+            d_spared = d_steps / (1 - p * (1 - eta))
+            gradients["p"][:, :-1] -= d_spared * (1 - eta)
+            gradients["eta"] += d_spared * p
+        parts = []
+        for name, block in self.blocks.items():
+            own = coordinates[:, self.slices[name]]
+            if name not in d_predictors or not block.names:
+                parts.append(block.pull_back(own, path.rows.get(name, own), gradients.get(name, own)))
+                continue
+            d_cells = d_predictors[name]
+            terms = path.lines[name].slopes
+            d_slopes = {term: block.to_rows(d_cells * _term(term, path.now, path.before)) for term in terms}
+            parts.append(block.predictor.pull_back(own, block.to_rows(d_cells), d_slopes))
+        return values, np.concatenate(parts, axis=1)
+
+    def _forward(self, coordinates: Array) -> Path:
+        rows = {name: self.rows(name, coordinates) for name in ("p", "eta", FIRST)}
+        p, eta, first = (values[:, self.blocks[name].index] for name, values in rows.items())
+        lines, intervals, every = self.lines(coordinates), self._intervals, slice(None)
+        log_index = np.zeros_like(p)
+        if self._has_losses:
+            log_index[:, 1:] = np.log(1 - p[:, :-1] * (1 - eta))
+        log_index[:, 0] = -log_index[:, 1] - intervals[0] * np.log(first[:, 0])
+        log_index[:, 1] = 0.0
+        now = self.density(log_index[:, 0])
+        for t in range(1, len(intervals)):
+            now, before = self.density(log_index[:, t]), now
+            log_index[:, t + 1] += log_index[:, t] + intervals[t] * self.log_growth(lines, t, now, before)
+
+        now = self.density(log_index[:, :-1])
+        before = np.concatenate([now[:, :1], now[:, :-1]], axis=1)
+        phi_predictor = lines["phi"].at(every, now, before)
+        phi, recruits = self.survival(phi_predictor, every), np.exp(lines[self.driver].at(every, now, before))
+        latent = np.where(self._later, recruits + phi if self.driver == "f" else recruits, first)
+        lam, floor_slope = self.floored(latent, phi, every)
+        reals = {"phi": phi, "p": p, "lam": lam, "eta": eta, "log_index": log_index, "latent_lam": latent}
+        return Path(reals, rows, lines, now, before, phi_predictor, recruits, floor_slope)
+
+    def _backward(self, path: Path, gradients: Reals) -> tuple[Reals, Array]:
+        """The gradients in both predictors and in each step of the log index. That in FIRST joins `gradients`.
+
+        A predictor at t acts directly, and through the index at t + 1.
+        """
+        phi, latent = path.reals["phi"], path.reals["latent_lam"]
+        d_latent = gradients["lam"] * path.floor_slope
+        d_phi = gradients["phi"] + gradients["lam"] - d_latent
+        step_slope = self._later * self._intervals[:, None] / latent
+        phi_slope = self._free_phi * self.blocks["phi"].link.slope(path.phi_predictor, phi)
+        direct = {self.driver: self._later * d_latent * path.recruits, "phi": d_phi * phi_slope}
+        onward = {self.driver: step_slope * path.recruits}
+        if self.driver == "f":
+            direct["phi"] = direct["phi"] + self._later * d_latent * phi_slope
+            onward["phi"] = step_slope * phi_slope
+
+        # The gradient in log_index[t] is own + by_next * that at t + 1, and likewise for a lag from t + 1.
+        own, by_next, lagged, lagged_by_next = np.zeros((4, *phi.shape), dtype=phi.dtype)
+        for name, line in path.lines.items():
+            for term, slope in line.slopes.items():
+                reach = 2 * path.now * slope if term == SQUARED else slope
+                constant, factor = (lagged, lagged_by_next) if term == LAGGED else (own, by_next)
+                constant += direct[name] * reach
+                if name in onward:
+                    factor += onward[name] * reach
+        own[:, :-1] += lagged[:, 1:]
+        own[:, 0] += lagged[:, 0]
+        stretch = path.now + 1 if self._is_linear else 1.0
+        own, by_next = own * stretch, by_next * stretch + self._later
+        by_second = np.roll(lagged_by_next, -1, axis=1) * stretch
+        has_lag = any(LAGGED in line.slopes for line in path.lines.values())
+        d_index = np.zeros((len(phi), phi.shape[1] + 2, phi.shape[2]), dtype=phi.dtype)
+        for t in reversed(range(phi.shape[1])):
+            d_index[:, t] = own[:, t] + by_next[:, t] * d_index[:, t + 1]
+            if has_lag:
+                d_index[:, t] += by_second[:, t] * d_index[:, t + 2]
+
+        d_steps = d_index[:, 1:-1]
+        for name, slope in onward.items():
+            direct[name] = direct[name] + slope * d_steps
+        d_steps[:, 0] = -d_index[:, 0]
+        gradients[FIRST] = d_latent[:, :1] + d_steps[:, :1] * self._intervals[0] / latent[:, :1]
+        return direct, d_steps
+
+
+def _term(name: str, now: Array, before: Array) -> Array:
+    return now if name == LINEAR else now * now if name == SQUARED else before

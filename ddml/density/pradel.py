@@ -1,0 +1,221 @@
+"""The density-dependent Pradel model of Tenan et al. (2019), by maximum likelihood."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from numbers import Real
+from typing import ClassVar, cast
+
+import numpy as np
+import pandas as pd
+
+from ddml.arrays import Array
+from ddml.data.histories import Histories
+from ddml.density.equilibrium import equilibrium
+from ddml.density.feedback import FIRST, Feedback
+from ddml.density.population import draw_population
+from ddml.density.results import DensityResults
+from ddml.design.block import Block
+from ddml.design.design import Design, Reals
+from ddml.design.formula import Formula
+from ddml.design.parameter import LAM, PHI, F, P, Parameter
+from ddml.design.specification import Specification, by_parameter
+from ddml.errors import ModelError, ReliabilityWarning, label, listing, warn
+from ddml.inference.solution import Quantity, Solution
+from ddml.models import quantities, simulation
+from ddml.models.base import DesignData, Fixed, FormulaModel, Links, TimeCovariates
+from ddml.models.mixed_fitting import laplace_of, solve_mixed
+from ddml.models.pradel import Pradel
+from ddml.models.requirements import require_single_state
+from ddml.models.results import Results
+from ddml.models.starts import Rough
+
+_BOUNDED = ("logit", "sin", "cloglog")
+_FEWEST_OCCASIONS, _FEW_OCCASIONS = 5, 10
+
+
+class DensityPradel(Pradel):
+    """Pradel's model, with rates that depend on the population's own size (Tenan et al. 2019).
+
+    The ``index`` is the product of growth since the second occasion. In the formulas of `lam`, `f` and
+    `phi`, ``density`` is its log, or the index less 1. ``lag(density)`` is the value one occasion earlier, and
+    ``I(density^2)`` allows an Allee effect. Growth over the first interval is a free parameter, ``lam_first``.
+
+    Test a slope with ``density_test``, not by its standard error.
+
+    Parameters
+    ----------
+    data : Histories
+        At least 5 occasions.
+    lam : str, optional
+        The formula for log growth; ``"~density + (1|time)"`` unless `f` is given. A smooth floor keeps growth
+        above survival.
+    f : str, optional
+        The formula for log recruitment, in place of `lam`.
+    phi, p, eta : str
+        As in `Pradel`.
+    form : {"log", "linear"}
+        Whether ``density`` is the log of the index (Gompertz) or the index less 1 (Ricker).
+    reference : float, optional
+        The time at which the reported index is 1; by default the second occasion. It changes no coefficient.
+    time_covariates, fixed, links, design : optional
+        As in `CJS`. Growth cannot be fixed, and links must keep chances within 0 and 1.
+
+    Examples
+    --------
+    >>> import ddml
+    >>> fit = ddml.DensityPradel(ddml.load_sample()).fit()
+    >>> bool(fit.params["lam.density"] < 0)
+    True
+    """
+
+    _PARAMETERS = (
+        replace(PHI, links=_BOUNDED),
+        replace(P, links=_BOUNDED),
+        replace(LAM, links=("log",)),
+        replace(F, links=("log",)),
+        Parameter(FIRST, "none", is_chance=False, per_time="compounds", links=("log",)),
+        Parameter("eta", "start", links=_BOUNDED),
+    )
+    _HAS_DENSITY = True
+    _DERIVED: ClassVar[tuple[str, ...]] = (*Pradel._DERIVED, "equilibrium")
+    _design: Feedback
+
+    def __init__(
+        self,
+        data: Histories,
+        *,
+        lam: str | None = None,
+        f: str | None = None,
+        phi: str = "~(1|time)",
+        p: str = "~(1|time)",
+        eta: str = "~time",
+        form: str = "log",
+        reference: float | None = None,
+        time_covariates: TimeCovariates = None,
+        fixed: Fixed = None,
+        links: Links = None,
+        design: DesignData = None,
+    ) -> None:
+        require_single_state(data, "DensityPradel")
+        if lam is not None and f is not None:
+            raise ModelError("DensityPradel was given lam and f. Give one: the other follows from it.")
+        if form not in ("log", "linear"):
+            raise ModelError(f"form is {form!r}. Give 'log' for the Gompertz model or 'linear' for the Ricker.")
+        _check_length(data.n_occasions)
+        self.form, self._reference = form, _occasion_at(data._times, reference)
+        # The kernel always gets growth, whichever rate drives it.
+        self._form, self._driver = "lam", "lam" if f is None else "f"
+        growth = f if f is not None else "~density + (1|time)" if lam is None else lam
+        formulas = {"phi": phi, "p": p, self._driver: growth, "eta": eta}
+        if {self._driver, FIRST} & set(by_parameter(fixed, "fixed", [*formulas, FIRST])):
+            raise ModelError(
+                f"fixed: the index is built from growth, so it cannot be fixed. Use an offset in {self._driver}."
+            )
+        # Groups whose growth differs are populations of their own, each with its own index.
+        apart = [name for name in Formula(growth, self._driver, True).names if name in data._covariates]
+        formulas[FIRST] = "~" + (" * ".join(f"`{name}`" for name in apart) or "1")
+        FormulaModel.__init__(self, data, formulas, time_covariates, fixed, links, design)
+        if len(self._strata) > len(data._partition(data.groups)[1]):
+            extra = [name for name in self._columns if name not in data.groups]
+            raise ModelError(
+                f"{listing(extra)} differs within a group, but the index describes whole groups. Make it a group when "
+                f"you read the data, with groups={[*data.groups, *extra]}."
+            )
+
+    def fit(
+        self, start_params: Sequence[float] | pd.Series | None = None, *, maxiter: int = 500, reml: bool = False
+    ) -> DensityResults:
+        """Maximise the likelihood. The options are those of `Pradel.fit`."""
+        return cast(DensityResults, super().fit(start_params, maxiter=maxiter, reml=reml))
+
+    def _block(self, spec: Specification) -> Block:
+        name = spec.parameter.name
+        if spec.formula.slope_terms and name not in ("phi", self._driver):
+            raise ModelError(f"{spec.formula.place}: density may act only on phi and {self._driver}.")
+        if name != self._driver:
+            return super()._block(spec)
+        if spec.variables.has_fix_column:
+            raise ModelError(f"design[{name!r}]: growth cannot be fixed. Remove the column 'fix'.")
+        # The first interval has a parameter of its own, so the formula leaves it out.
+        return Block(spec, self._strata, lambda fixed: np.where(np.arange(len(fixed))[:, None] == 0, 1.0, fixed))
+
+    def _assemble(self, blocks: list[Block]) -> Design:
+        return Feedback(blocks, self._driver, self.form, self.histories._intervals)
+
+    def _solve(self, start: Array | None, maxiter: int, reml: bool) -> Results:
+        return DensityResults(self, *solve_mixed(self, start, maxiter, reml), reml)
+
+    @property
+    def _has_walls(self) -> bool:
+        return False
+
+    @property
+    def _title(self) -> str:
+        shown = [block.spec.title for name, block in self._design.blocks.items() if name in ("phi", "p", self._driver)]
+        eta = self._design.blocks["eta"]
+        return " ".join(
+            [*shown, *([eta.spec.title] if eta.n_free else []), *(["linear"] if self.form != "log" else [])]
+        )
+
+    def _start_values(self, rough: Rough) -> dict[str, Array | float]:
+        power = 1 / self.histories._intervals.mean()
+        first = np.ravel(rough.lam_by_time)[0] ** power
+        return self._values_for(rough.phi**power, rough.p, rough.lam**power) | {FIRST: first}
+
+    def _watched(self, point: Array) -> list[str]:
+        return []
+
+    def _notes(self, results: Results) -> list[str]:
+        return []
+
+    def _quantity(self, name: str, solution: Solution) -> Quantity:
+        if name in ("N", "B"):
+            return self._count(name, solution)
+        if name in ("eta", FIRST):
+            return quantities.modelled(self._design, name)
+        if name == "equilibrium":
+            return equilibrium(self, solution.maximum.point)
+        return quantities.derived_rate(self, name, lambda reals: self._rate(name, reals))
+
+    def _rate(self, name: str, reals: Reals) -> Array:
+        if name == "index":
+            return np.exp(reals["log_index"] - reals["log_index"][:, self._reference, None])
+        return reals[name] if name in ("phi", "p") else super()._rate(name, reals)
+
+    def _initial_sizes(self, mode: Array) -> Array:
+        return np.maximum(np.rint(self._absolute(self._design.reals(mode[None])).size[0, 0]), 1)
+
+    def _simulate(self, point: Array, rng: np.random.Generator) -> Histories:
+        """The population starts at the size that the data give it under these coefficients."""
+        centre = point.copy()
+        centre[self._design.latent] = 0.0
+        mode = laplace_of(self).at(centre)
+        initial = self._initial_sizes(centre if mode is None else mode.point)
+        if not np.all(initial < 1e9):
+            raise ModelError("Cannot simulate: under these coefficients the data give no first population size.")
+        caught, freq, stratum = draw_population(self._design, point, initial, self.histories._intervals, rng)
+        source = self._strata.example[stratum]
+        return simulation.as_histories(self.histories, source, caught, freq < 0, self._columns, np.abs(freq))
+
+
+def _check_length(n_occasions: int) -> None:
+    if n_occasions < _FEWEST_OCCASIONS:
+        raise ModelError(
+            f"DensityPradel needs at least {_FEWEST_OCCASIONS} occasions, and the data have {n_occasions}. The first "
+            "interval only sets the index, and a line with scatter takes three more. Use Pradel."
+        )
+    if n_occasions < _FEW_OCCASIONS:
+        warn(f"With {n_occasions} occasions there is little power to detect density dependence.", ReliabilityWarning)
+
+
+def _occasion_at(times: Array, reference: float | None) -> int:
+    if reference is None:
+        return 1
+    found = np.flatnonzero(np.abs(times - reference) < 1e-8) if isinstance(reference, Real) else np.empty(0)
+    if not len(found):
+        raise ModelError(
+            f"reference is {reference!r}. Give an occasion's time, from {label(times[0])} to {label(times[-1])}."
+        )
+    return int(found[0])

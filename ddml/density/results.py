@@ -1,0 +1,174 @@
+"""The results of the density-dependent Pradel model."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ddml.arrays import Seed
+from ddml.density.bootstrap import Hypothesis
+from ddml.density.calibrated import (
+    ALTERNATIVES,
+    DensityInterval,
+    DensityTest,
+    bootstrap_test,
+    inverted_test,
+    resample_seeds,
+)
+from ddml.errors import DdmlWarning, ModelError, ReliabilityWarning, choices, listing
+from ddml.inference.estimates import Estimates, normal_quantile
+from ddml.models.mixed_fitting import refit
+from ddml.models.mixed_results import ZERO_SD, MixedResults
+
+if TYPE_CHECKING:
+    from ddml.density.pradel import DensityPradel
+
+
+class DensityResults(MixedResults):
+    """A fitted `DensityPradel`. Its rates have a row for each group and time.
+
+    ``estimates("index")`` gives the population index, and ``estimates("equilibrium")`` the index at which
+    growth falls through 1; that is NaN if it never does.
+    """
+
+    model: DensityPradel
+
+    def density_test(
+        self,
+        parameter: str | None = None,
+        *,
+        n_boot: int = 499,
+        alternative: str = "less",
+        seed: Seed = None,
+        n_jobs: int = 1,
+    ) -> DensityTest:
+        """Test a slope on density by parametric bootstrap (Dennis and Taper 1994).
+
+        Studies are simulated from the fit without that slope, and each is fitted with and without it.
+
+        Parameters
+        ----------
+        parameter : {"lam", "f", "phi"}, optional
+            By default, growth or recruitment, whichever the model has.
+        n_boot : int
+            The number of studies.
+        alternative : {"less", "greater", "two-sided"}
+            ``"less"`` looks for regulation. Several density terms are tested together, and need ``"two-sided"``.
+        seed : int, optional
+        n_jobs : int
+            The number of processes, or -1 for every core. It does not change the result.
+        """
+        name, slopes = self._slopes(parameter)
+        if alternative not in ALTERNATIVES:
+            raise ModelError(f"alternative is {alternative!r}. {choices(alternative, ALTERNATIVES)}")
+        if len(slopes) > 1 and alternative != "two-sided":
+            raise ModelError(
+                f"{name} has {len(slopes)} slopes on density, so no one sign. Use alternative='two-sided'."
+            )
+        seeds = resample_seeds(seed, n_boot)
+        null = Hypothesis.fitted(self.model, self._marginal, dict.fromkeys(slopes, 0.0))
+        if null is None:
+            raise ModelError(f"The model without density on {name} did not converge. Simplify the other formulas.")
+        return bootstrap_test(null, name, alternative, seeds, n_jobs)
+
+    def density_interval(
+        self,
+        parameter: str | None = None,
+        *,
+        alpha: float = 0.05,
+        n_boot: int = 199,
+        seed: Seed = None,
+        n_jobs: int = 1,
+    ) -> DensityInterval:
+        """A slope on density corrected for bias, with the interval of slopes that `density_test` would accept.
+
+        It simulates `n_boot` studies at each of about six slopes. The other options are those of `density_test`.
+        """
+        name, slopes = self._slopes(parameter)
+        normal_quantile(alpha)
+        if len(slopes) > 1:
+            raise ModelError(f"{name} has {len(slopes)} slopes on density, and an interval needs one. Simplify it.")
+        seeds = resample_seeds(seed, n_boot)
+        if n_boot + 1 < 2 / alpha:
+            raise ModelError(f"A {1 - alpha:.0%} interval needs n_boot of at least {2 / alpha - 1:.0f}.")
+        design = self.model._design
+        row = int(np.searchsorted(design.outer, slopes[0]))
+        scale, slope, se = design.to_coefficients[row, slopes[0]], float(self.params[row]), float(self.bse[row])
+        if np.isnan(se):
+            raise ModelError(f"The data do not determine {design.names[row]}, so it has no interval.")
+
+        def hypothesis_at(trial: float) -> Hypothesis | None:
+            return Hypothesis.fitted(self.model, self._marginal, {slopes[0]: trial / scale})
+
+        return inverted_test(hypothesis_at, name, slope, se, alpha, seeds, n_jobs)
+
+    def variance_explained(self, parameter: str | None = None) -> float:
+        """One less the variance of ``(1|time)`` in this fit over that in the fit without density.
+
+        It may be negative. It is NaN if both variances are 0, and minus infinity if only the second is.
+        """
+        name, slopes = self._slopes(parameter, needs_ml=False)
+        design = self.model._design
+        predictor = design.blocks[name].predictor
+        if "time" not in predictor.random_terms:
+            raise ModelError(f"{name} has no temporal variance to explain. Add (1|time) to its formula.")
+        sd = design.slices[name].start + predictor.sd_span.start + predictor.random_terms.index("time")
+        without = refit(self._laplace, self._marginal, dict.fromkeys(slopes, 0.0))
+        if without is None:
+            raise ModelError(f"The model without density on {name} did not converge. Simplify the other formulas.")
+        both = np.array([self._marginal.point[sd], without.point[sd]])
+        variances = np.where(both < ZERO_SD, 0.0, both**2)
+        with np.errstate(all="ignore"):
+            return float(1 - variances[0] / variances[1])
+
+    def _slopes(self, parameter: str | None, *, needs_ml: bool = True) -> tuple[str, list[int]]:
+        """The parameter's name, and the coordinates of its slopes on density."""
+        design = self.model._design
+        found = {
+            name: [
+                design.slices[name].start + i
+                for span in block.predictor.slope_spans.values()
+                for i in range(span.start, span.stop)
+            ]
+            for name, block in design.blocks.items()
+            if block.predictor.slope_spans
+        }
+        name = design.driver if parameter is None else parameter
+        if name not in found:
+            raise ModelError(f"The formula of {name!r} has no density term. {choices(name, found)}")
+        if not self.converged:
+            raise ModelError("The fit did not converge, so its slopes cannot be judged. Simplify the model.")
+        if self.reml and needs_ml:
+            raise ModelError("The test uses the ordinary likelihood. Fit again without reml.")
+        return name, found[name]
+
+    def _by_time(self, name: str) -> Estimates:
+        return self._estimates(name)
+
+    def _problems(self) -> Iterator[tuple[type[DdmlWarning], str]]:
+        yield from super()._problems()
+        reals = self.model._design.reals(self._marginal.point[None])
+        if np.any(reals["latent_lam"] < reals["phi"]):
+            # The index follows latent growth, so here it no longer tracks the population.
+            yield (
+                ReliabilityWarning,
+                "Growth would fall below survival but for its floor, so the index falls too fast there.",
+            )
+
+    def _notes(self) -> list[str]:
+        notes, design = super()._notes(), self.model._design
+        reals = design.reals(self._marginal.point[None])
+        if (raised := (reals["lam"] > reals["latent_lam"])[0].any(axis=1)).any():
+            times = listing(self.model.histories._times[:-1][raised])
+            notes.append(
+                f"Recruitment is below {design.threshold:.3g} at time {times}, where the floor that keeps growth above "
+                "survival binds."
+            )
+        if any(block.predictor.slope_spans for block in design.blocks.values()):
+            notes.append(
+                "A slope on density is biased downward, and its Wald test above is too liberal, most of all for "
+                "growth. Use density_test and density_interval."
+            )
+        return notes

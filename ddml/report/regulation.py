@@ -1,0 +1,47 @@
+"""The report's test of density dependence in growth, and its conclusion."""
+
+from ddml.data.histories import Histories
+from ddml.density.calibrated import DensityTest
+from ddml.density.pradel import DensityPradel
+from ddml.errors import label
+from ddml.models.summary import number, rounded
+from ddml.report.candidates import grouped_by
+from ddml.report.sections import Section
+
+
+def describe_growth(section: Section, data: Histories, n_boot: int, seed: int) -> DensityTest:
+    fit = DensityPradel(grouped_by(data, [])).fit()
+    test = fit.density_test(n_boot=n_boot, seed=seed)
+    section.say(
+        "Log growth is modelled on the log of abundance relative to the second occasion, for all animals together, "
+        "with random yearly variation in growth, survival and capture (Tenan et al. 2019)."
+    )
+    facts = {
+        "Slope, which is biased downward": f"{number(fit.params['lam.density'])} (se {number(fit.bse['lam.density'])})",
+        "Share of yearly variance in growth explained": rounded(fit.variance_explained(), 2),
+        "Signed root of the likelihood ratio": rounded(test.statistic, 2),
+        "One-sided p-value by simulation": f"{test.pvalue:.3f} ({n_boot} resamples, {test.n_failed} failed)",
+        "The same by chi-square, which is too small": f"{test.pvalue_asymptotic:.3f}",
+    }
+    level = fit.estimates("equilibrium").iloc[0]
+    if level["status"] == "ok":
+        facts[f"Equilibrium, relative to time {label(data.times[1])}"] = (
+            f"{level['estimate']:.2f} (se {level['se']:.2f})"
+        )
+    width = max(map(len, facts)) + 2
+    section.show("\n".join(f"{name + ':':{width}}{value}" for name, value in facts.items()))
+    return test
+
+
+def conclusion(test: DensityTest | None, n_occasions: int) -> str:
+    if test is None:
+        return "Density dependence in growth could not be tested, so these data say nothing for it or against it."
+    if test.pvalue <= 0.05:
+        return (
+            f"Growth was lower when abundance was high, by more than chance explains (p = {test.pvalue:.3f}). That is "
+            "evidence that the population is regulated; it does not show by what, and it assumes that the model fits."
+        )
+    return (
+        f"These data do not show that density regulates growth (p = {test.pvalue:.2f}). Nor do they show that it does "
+        f"not: over {n_occasions} occasions the test can miss even strong regulation."
+    )
