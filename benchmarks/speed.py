@@ -1,6 +1,6 @@
-"""Time fits with every parameter by time. Run: python -m benchmarks.speed FOLDER
+"""Time fits with every parameter by time, and the density model. Run: python -m benchmarks.speed FOLDER
 
-FOLDER holds data/dipper.csv and bench/js_*.csv. A time runs from a frame in memory to standard errors. Its
+FOLDER holds data/dipper.csv, data/hoopoe/breeders.csv and bench/js_*.csv. A time runs from a frame in memory to standard errors. Its
 unit, the yardstick, is the CPU time of one logistic regression by statsmodels on the same machine.
 """
 
@@ -30,9 +30,9 @@ JOBS = [
 ]
 
 
-def cpu_seconds(job):
+def cpu_seconds(job, runs=7):
     times = []
-    for _ in range(7):
+    for _ in range(runs):
         start = time.process_time()
         job()
         times.append(time.process_time() - start)
@@ -50,6 +50,10 @@ def fit_with_errors(frame, model):
     return fit.llf, fit.bse, [fit.estimates(name) for name in FORMULAS[model]]
 
 
+def density_fit(frame):
+    return ddml.DensityPradel(ddml.Histories(frame)).fit()
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
@@ -60,6 +64,12 @@ if __name__ == "__main__":
             job = partial(fit_with_errors, pd.read_csv(folder / path, dtype={"ch": str}), model)
             seconds = cpu_seconds(job)
             rows.append((Path(path).stem, model, job()[0], seconds, seconds / unit, target))
+        hoopoes = pd.read_csv(folder / "data/hoopoe/breeders.csv", dtype={"ch": str})
+        seconds = cpu_seconds(lambda: density_fit(hoopoes).estimates("lam"))
+        fit = density_fit(hoopoes)
+        rows.append(("hoopoes", "DensityPradel", fit.llf, seconds, seconds / unit, 1.5))
+        seconds = cpu_seconds(lambda: fit.density_test(seed=1), runs=1)
+        rows.append(("hoopoes", "density_test", np.nan, seconds, seconds / unit, 300))
     print(f"One yardstick is {unit:.3f} s")
     table = pd.DataFrame(rows, columns=["data", "model", "llf", "seconds", "yardsticks", "target"])
     print(table.round({"llf": 4, "seconds": 3, "yardsticks": 2}).to_string(index=False))

@@ -19,7 +19,9 @@ from ddml.models.mixed_fitting import laplace_of, refit
 if TYPE_CHECKING:
     from ddml.density.pradel import DensityPradel
 
-SHRINK, USE_REML, RAISE = 1.0, True, 0.0
+# Standard errors that are added to the variance of growth. In simulation, 0 left the test liberal at 5
+# occasions, and 1 made it far too cautious there.
+_CAUTION = 0.5
 
 
 def signed_root(full: Marginal, null: Marginal, held: dict[int, float]) -> float:
@@ -67,22 +69,23 @@ class Hypothesis:
 
 
 def _corrected(model: DensityPradel, null: Marginal, held: dict[int, float]) -> Array:
-    """The null fit without the two biases that would make the test too liberal.
+    """The null fit, moved away from the values that would make the test too liberal.
 
-    The root is furthest from normal for a walk with much noise and no drift. Maximum likelihood
-    underestimates the noise, so REML replaces it; and the square of an estimated drift is too large by its
-    variance, so that is taken off.
+    The root is furthest from normal for a walk with much noise and no drift. Maximum likelihood underestimates
+    the noise, often as 0, so a cautious REML estimate replaces it. The square of an estimated drift is too
+    large by its variance, so that is taken off.
     """
     design = model._design
     laplace = laplace_of(model, reml=True)
     restricted = refit(laplace, null.point, held, quick=True)
     if restricted is None:
         return null.point
-    point = (restricted if USE_REML else null).point.copy()
+    point = restricted.point.copy()
     point[design.latent] = 0.0
     own, information = design.slices[design.driver], laplace.information(restricted)
     for sd in [sd for sd in laplace.sds if own.start <= sd < own.stop]:
-        point[sd] = np.sqrt(point[sd] ** 2 + RAISE * 2 * point[sd] / np.sqrt(information[sd, sd]))
+        if information[sd, sd] > 0:
+            point[sd] = np.sqrt(point[sd] ** 2 + _CAUTION * 2 * point[sd] / np.sqrt(information[sd, sd]))
 
     def drift(points: Array) -> Array:
         return design.reals(points)["log_index"][:, -1].mean(axis=1, keepdims=True)
@@ -92,6 +95,6 @@ def _corrected(model: DensityPradel, null: Marginal, held: dict[int, float]) -> 
     gradient = jacobian(drift, point, design.n_cells)[0, design.fixed_effects]
     value, variance = drift(point[None]).item(), gradient @ covariance @ gradient
     if variance > 0:
-        change = np.sign(value) * np.sqrt(max(value**2 - SHRINK * variance, 0.0)) - value
+        change = np.sign(value) * np.sqrt(max(value**2 - variance, 0.0)) - value
         point[design.fixed_effects] += covariance @ gradient * change / variance
     return point

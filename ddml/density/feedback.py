@@ -73,7 +73,7 @@ class Feedback(Design):
         return np.where(self._free_phi[times], self.blocks["phi"].link.values(predictor), self._fixed_phi[times])
 
     def log_growth(self, lines: dict[str, Line], times: int | slice, now: Array, before: Array) -> Array:
-        """Latent growth after the first interval."""
+        """Growth after the first interval, before the floor."""
         predictor = lines[self.driver].at(times, now, before)
         if self.driver == "lam":
             return predictor
@@ -115,7 +115,8 @@ class Feedback(Design):
             parts.append(block.predictor.pull_back(own, block.to_rows(d_cells), d_slopes))
         return values, np.concatenate(parts, axis=1)
 
-    def _forward(self, coordinates: Array) -> Path:
+    def _forward(self, coordinates: Array, *, with_floor: bool = False) -> Path:
+        """The floor seldom binds, so the recursion is tried without it first."""
         rows = {name: self.rows(name, coordinates) for name in ("p", "eta", FIRST)}
         p, eta, first = (values[:, self.blocks[name].index] for name, values in rows.items())
         lines, intervals, every = self.lines(coordinates), self._intervals, slice(None)
@@ -127,7 +128,10 @@ class Feedback(Design):
         now = self.density(log_index[:, 0])
         for t in range(1, len(intervals)):
             now, before = self.density(log_index[:, t]), now
-            log_index[:, t + 1] += log_index[:, t] + intervals[t] * self.log_growth(lines, t, now, before)
+            step = self.log_growth(lines, t, now, before)
+            if with_floor:
+                step = np.log(self.floored(np.exp(step), self.survival(lines["phi"].at(t, now, before), t), t)[0])
+            log_index[:, t + 1] += log_index[:, t] + intervals[t] * step
 
         now = self.density(log_index[:, :-1])
         before = np.concatenate([now[:, :1], now[:, :-1]], axis=1)
@@ -135,6 +139,8 @@ class Feedback(Design):
         phi, recruits = self.survival(phi_predictor, every), np.exp(lines[self.driver].at(every, now, before))
         latent = np.where(self._later, recruits + phi if self.driver == "f" else recruits, first)
         lam, floor_slope = self.floored(latent, phi, every)
+        if lam is not latent and not with_floor:
+            return self._forward(coordinates, with_floor=True)
         reals = {"phi": phi, "p": p, "lam": lam, "eta": eta, "log_index": log_index, "latent_lam": latent}
         return Path(reals, rows, lines, now, before, phi_predictor, recruits, floor_slope)
 
@@ -143,16 +149,18 @@ class Feedback(Design):
 
         A predictor at t acts directly, and through the index at t + 1.
         """
-        phi, latent = path.reals["phi"], path.reals["latent_lam"]
-        d_latent = gradients["lam"] * path.floor_slope
-        d_phi = gradients["phi"] + gradients["lam"] - d_latent
-        step_slope = self._later * self._intervals[:, None] / latent
+        phi, lam, latent = (path.reals[name] for name in ("phi", "lam", "latent_lam"))
         phi_slope = self._free_phi * self.blocks["phi"].link.slope(path.phi_predictor, phi)
-        direct = {self.driver: self._later * d_latent * path.recruits, "phi": d_phi * phi_slope}
-        onward = {self.driver: step_slope * path.recruits}
+        # How growth changes with each predictor.
+        reaches = {self.driver: self._later * path.floor_slope * path.recruits}
         if self.driver == "f":
-            direct["phi"] = direct["phi"] + self._later * d_latent * phi_slope
-            onward["phi"] = step_slope * phi_slope
+            reaches["phi"] = (1 - path.floor_slope * ~self._later) * phi_slope
+        elif lam is not latent:
+            reaches["phi"] = (1 - path.floor_slope) * phi_slope
+        direct = {name: gradients["lam"] * reach for name, reach in reaches.items()}
+        direct["phi"] = direct.get("phi", 0.0) + gradients["phi"] * phi_slope
+        step_slope = self._later * self._intervals[:, None] / lam
+        onward = {name: step_slope * reach for name, reach in reaches.items()}
 
         # The gradient in log_index[t] is own + by_next * that at t + 1, and likewise for a lag from t + 1.
         own, by_next, lagged, lagged_by_next = np.zeros((4, *phi.shape), dtype=phi.dtype)
@@ -179,7 +187,9 @@ class Feedback(Design):
         for name, slope in onward.items():
             direct[name] = direct[name] + slope * d_steps
         d_steps[:, 0] = -d_index[:, 0]
-        gradients[FIRST] = d_latent[:, :1] + d_steps[:, :1] * self._intervals[0] / latent[:, :1]
+        gradients[FIRST] = (gradients["lam"] * path.floor_slope)[:, :1] + d_steps[:, :1] * self._intervals[0] / latent[
+            :, :1
+        ]
         return direct, d_steps
 
 

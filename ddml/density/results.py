@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -17,7 +16,7 @@ from ddml.density.calibrated import (
     inverted_test,
     resample_seeds,
 )
-from ddml.errors import DdmlWarning, ModelError, ReliabilityWarning, choices, listing
+from ddml.errors import ModelError, choices, listing
 from ddml.inference.estimates import Estimates, normal_quantile
 from ddml.models.mixed_fitting import refit
 from ddml.models.mixed_results import ZERO_SD, MixedResults
@@ -146,16 +145,6 @@ class DensityResults(MixedResults):
 
     def _by_time(self, name: str) -> Estimates:
         return self._estimates(name)
-
-    def _problems(self) -> Iterator[tuple[type[DdmlWarning], str]]:
-        yield from super()._problems()
-        reals = self.model._design.reals(self._marginal.point[None])
-        if np.any(reals["latent_lam"] < reals["phi"]):
-            # The index follows latent growth, so here it no longer tracks the population.
-            yield (
-                ReliabilityWarning,
-                "Growth would fall below survival but for its floor, so the index falls too fast there.",
-            )
 
     def _notes(self) -> list[str]:
         notes, design = super()._notes(), self.model._design

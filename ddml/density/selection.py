@@ -75,6 +75,8 @@ def density_models(
             raise ModelError(f"{formula.place}: leave density out, since density_models adds it.")
     driver, fits = next(iter(growth)), []
     for chosen in ((), (driver,), ("phi",), (driver, "phi")):
-        texts: dict[str, Any] = {name: f"~density + {own.text[1:]}" if name in chosen else own.text for name, own in formulas.items()}
+        texts: dict[str, Any] = {
+            name: f"~density + {own.text[1:]}" if name in chosen else own.text for name, own in formulas.items()
+        }
         fits.append(DensityPradel(data, **(options | texts)).fit())
     return DensityModelSet(compare(fits).fits, list(formulas))

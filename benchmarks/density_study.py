@@ -1,0 +1,108 @@
+"""DensityPradel in the 36 scenarios of Tenan et al. (2019). Run: python -m benchmarks.density_study
+
+A full test for each data set would take days. So each gives two resamples, and their pooled distribution stands
+in for its own. With --intervals N, the script instead runs density_interval itself on N data sets a scenario.
+"""
+
+import argparse
+import itertools
+import warnings
+
+import numpy as np
+import pandas as pd
+from joblib import Parallel, delayed
+
+import ddml
+from ddml.density.bootstrap import Hypothesis
+from tests.populations import gompertz_study
+
+SCENARIOS = list(itertools.product((5, 10, 15), (0.98, 1.0, 1.4), (0.0, -0.2, -0.4, -0.8)))
+KEYS = ["occasions", "growth", "slope"]
+
+
+def fitted(scenario, replicate):
+    """The fit to one simulated study, or None if it fails."""
+    warnings.simplefilter("ignore", ddml.DdmlWarning)
+    n_occasions, growth, slope = SCENARIOS[scenario]
+    data = gompertz_study(np.random.default_rng([scenario, replicate]), n_occasions, slope, growth)
+    try:
+        fit = ddml.DensityPradel(data).fit()
+    except ddml.ModelError:
+        return None
+    return fit if fit.converged else None
+
+
+def roots_at(fit, slope, seeds):
+    """The observed root for this slope, and that of each resample."""
+    design, row = fit.model._design, fit.model.exog_names.index("lam.density")
+    index = design.outer[row]
+    null = Hypothesis.fitted(fit.model, fit._marginal, {index: slope / design.to_coefficients[row, index]})
+    return [np.nan] * (1 + len(seeds)) if null is None else [null.root, *map(null.resample, seeds)]
+
+
+def pooled_replicate(scenario, replicate):
+    fit, slope = fitted(scenario, replicate), SCENARIOS[scenario][2]
+    row = dict(zip(KEYS, SCENARIOS[scenario], strict=True))
+    if fit is None:
+        return row
+    seeds = np.random.SeedSequence([scenario, replicate, 1]).spawn(2)
+    at_zero = roots_at(fit, 0.0, seeds)
+    at_truth = roots_at(fit, slope, seeds) if slope else at_zero
+    row |= {"error": fit.params["lam.density"] - slope, "se": fit.bse["lam.density"]}
+    return row | dict(zip(["zero", "zero1", "zero2", "true", "true1", "true2"], at_zero + at_truth, strict=True))
+
+
+def summarise(rows):
+    ok = rows.dropna(subset="error")
+    critical = np.nanquantile(ok[["zero1", "zero2"]], 0.05)
+    low, high = np.nanquantile(ok[["true1", "true2"]], [0.025, 0.975])
+    return pd.Series(
+        {
+            "data sets": len(rows),
+            "failed": len(rows) - len(ok),
+            "failed refits": ok[["zero1", "zero2"]].isna().to_numpy().mean(),
+            "bias": ok["error"].mean(),
+            "median bias": ok["error"].median(),
+            "rmse": np.sqrt((ok["error"] ** 2).mean()),
+            "Wald covers": (ok["error"].abs() < 1.96 * ok["se"]).mean(),
+            "test covers": ok["true"].between(low, high).mean(),
+            "normal rejects": (ok["zero"] < -1.645).mean(),
+            "test rejects": (ok["zero"] < critical).mean(),
+        }
+    )
+
+
+def interval_replicate(scenario, replicate):
+    fit, row = fitted(scenario, replicate), dict(zip(KEYS, SCENARIOS[scenario], strict=True))
+    try:
+        interval = fit and fit.density_interval(n_boot=39, seed=replicate)
+    except ddml.ModelError:
+        interval = None
+    if interval is None:
+        return row
+    errors = {"corrected": interval.estimate - row["slope"], "uncorrected": interval.uncorrected - row["slope"]}
+    finite = float(np.isfinite(interval.upper - interval.lower))
+    return row | errors | {"covers": float(interval.lower <= row["slope"] <= interval.upper), "finite": finite}
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--sets", type=int, default=100, help="data sets in a scenario with a slope")
+    parser.add_argument("--null-sets", type=int, default=600, help="data sets in a scenario without one")
+    parser.add_argument("--intervals", type=int, metavar="N")
+    options = parser.parse_args()
+    sizes = [options.intervals or (options.sets if slope else options.null_sets) for _, _, slope in SCENARIOS]
+    work = delayed(interval_replicate if options.intervals else pooled_replicate)
+    results = pd.DataFrame(
+        Parallel(n_jobs=-1)(work(index, own) for index, size in enumerate(sizes) for own in range(size))
+    )
+    if options.intervals:
+        measures = {
+            "covers": ["size", "count", "mean"],
+            "finite": "mean",
+            "corrected": "median",
+            "uncorrected": "median",
+        }
+        print(results.groupby("occasions").agg(measures).round(3).to_string())
+    else:
+        print(results.groupby(KEYS, sort=False)[list(results.columns[3:])].apply(summarise).round(3).to_string())
