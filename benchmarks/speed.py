@@ -1,6 +1,7 @@
-"""Time fits with every parameter by time, and the density model. Run: python -m benchmarks.speed FOLDER
+"""Time fits and the density test. Run: python -m benchmarks.speed FOLDER
 
-FOLDER holds data/dipper.csv, data/hoopoe/breeders.csv and bench/js_*.csv. A time runs from a frame in memory to standard errors. Its
+FOLDER holds data/dipper.csv, data/hoopoe/breeders.csv and bench/js_*.csv. Fixed-effects models have every
+parameter by time. A time runs from a frame in memory to standard errors. Its
 unit, the yardstick, is the CPU time of one logistic regression by statsmodels on the same machine.
 """
 

@@ -11,6 +11,7 @@ import numpy as np
 from ddml.arrays import Array
 from ddml.data.tallies import tally
 from ddml.density.population import draw_population
+from ddml.density.rivals import freed
 from ddml.errors import ModelError
 from ddml.inference.complex_step import jacobian
 from ddml.inference.laplace import Marginal
@@ -64,7 +65,7 @@ class Hypothesis:
         model._tally = tally(*sample, len(self.initial))
         laplace = laplace_of(model)
         null = refit(laplace, point, self.held, quick=True)
-        full = None if null is None else refit(laplace, null, {}, quick=True)
+        full = None if null is None else freed(design, laplace, null)
         return np.nan if null is None or full is None else signed_root(full, null, self.held)
 
 
@@ -82,8 +83,8 @@ def _corrected(model: DensityPradel, null: Marginal, held: dict[int, float]) -> 
         return null.point
     point = restricted.point.copy()
     point[design.latent] = 0.0
-    own, information = design.slices[design.driver], laplace.information(restricted)
-    for sd in [sd for sd in laplace.sds if own.start <= sd < own.stop]:
+    information = laplace.information(restricted)
+    for sd in design.sds_of(design.driver):
         if information[sd, sd] > 0:
             point[sd] = np.sqrt(point[sd] ** 2 + _CAUTION * 2 * point[sd] / np.sqrt(information[sd, sd]))
 

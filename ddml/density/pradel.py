@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from numbers import Real
 from typing import ClassVar, cast
 
@@ -16,6 +17,7 @@ from ddml.density.equilibrium import equilibrium
 from ddml.density.feedback import FIRST, Feedback
 from ddml.density.population import draw_population
 from ddml.density.results import DensityResults
+from ddml.density.rivals import from_null
 from ddml.design.block import Block
 from ddml.design.design import Design, Reals
 from ddml.design.formula import Formula
@@ -145,7 +147,7 @@ class DensityPradel(Pradel):
         return Feedback(blocks, self._driver, self.form, self.histories._intervals)
 
     def _solve(self, start: Array | None, maxiter: int, reml: bool) -> Results:
-        return DensityResults(self, *solve_mixed(self, start, maxiter, reml), reml)
+        return DensityResults(self, *solve_mixed(self, start, maxiter, reml, partial(from_null, self._design)), reml)
 
     @property
     def _has_walls(self) -> bool:

@@ -113,7 +113,7 @@ class DensityResults(MixedResults):
         predictor = design.blocks[name].predictor
         if "time" not in predictor.random_terms:
             raise ModelError(f"{name} has no temporal variance to explain. Add (1|time) to its formula.")
-        sd = design.slices[name].start + predictor.sd_span.start + predictor.random_terms.index("time")
+        sd = design.sds_of(name)[predictor.random_terms.index("time")]
         without = refit(self._laplace, self._marginal, dict.fromkeys(slopes, 0.0))
         if without is None:
             raise ModelError(f"The model without density on {name} did not converge. Simplify the other formulas.")
@@ -125,15 +125,7 @@ class DensityResults(MixedResults):
     def _slopes(self, parameter: str | None, *, needs_ml: bool = True) -> tuple[str, list[int]]:
         """The parameter's name, and the coordinates of its slopes on density."""
         design = self.model._design
-        found = {
-            name: [
-                design.slices[name].start + i
-                for span in block.predictor.slope_spans.values()
-                for i in range(span.start, span.stop)
-            ]
-            for name, block in design.blocks.items()
-            if block.predictor.slope_spans
-        }
+        found = design.slopes
         name = design.driver if parameter is None else parameter
         if name not in found:
             raise ModelError(f"The formula of {name!r} has no density term. {choices(name, found)}")
@@ -155,7 +147,7 @@ class DensityResults(MixedResults):
                 f"Recruitment is below {design.threshold:.3g} at time {times}, where the floor that keeps growth above "
                 "survival binds."
             )
-        if any(block.predictor.slope_spans for block in design.blocks.values()):
+        if design.slopes:
             notes.append(
                 "A slope on density is biased downward, and its Wald test above is too liberal, most of all for "
                 "growth. Use density_test and density_interval."

@@ -32,12 +32,20 @@ class Design:
             for predictor, own in owned
             for sd, span in zip(own[predictor.sd_span], predictor.latent_spans, strict=True)
         ]
+        self.slopes = {
+            name: [int(index) for span in predictor.slope_spans.values() for index in own[span]]
+            for name, (predictor, own) in zip(self.blocks, owned, strict=True)
+            if predictor.slope_spans
+        }
         self.outer = np.concatenate([own[: predictor.sd_span.stop] for predictor, own in owned])
         self.latent = np.concatenate([own[predictor.sd_span.stop :] for predictor, own in owned])
         self.to_coefficients = np.zeros((len(self.names), self.size))
         if self.names:
             parts = [block.predictor.to_coefficients for block in blocks if block.names]
             self.to_coefficients[:, self.outer] = block_diag(*parts)
+
+    def sds_of(self, name: str) -> list[int]:
+        return list(range(self.size)[self.slices[name]][self.blocks[name].predictor.sd_span])
 
     def rows(self, name: str, coordinates: Array) -> Array:
         return self.blocks[name].rows(coordinates[:, self.slices[name]])

@@ -7,6 +7,7 @@ derivative of H, which is a sum of second differences of J's gradient along a sq
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -46,7 +47,7 @@ class Laplace:
     inner: Array
     near_mode: float = 1e-4
 
-    @property
+    @cached_property
     def sds(self) -> list[int]:
         return [sd for sd, _ in self.effects]
 

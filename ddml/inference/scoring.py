@@ -47,7 +47,7 @@ def ascend(laplace: Laplace, start: Array | Marginal, free: Array, tolerance: fl
         before = position, gradient, information
         step = _bounded_step(information + missed, gradient, np.where(is_sd, LEAST_SD**2 - position, -np.inf))
         gain = float(gradient @ step) - max(float(step @ (information + missed) @ step), 0.0) / 2
-        if gain < tolerance:
+        if gain < tolerance and here.doubt < max(10 * tolerance, 1e-4):
             return Ascent(here, True, iteration, max(gain, 0.0))
         step /= max(1.0, np.max(np.abs(step) / np.where(is_sd, 2 + 3 * position, _RADIUS)))
         for halving in range(_MOST_HALVINGS):

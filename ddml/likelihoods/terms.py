@@ -19,20 +19,23 @@ def log_term(count: Array, chance: Array, barrier: float) -> tuple[Array, Array]
     count of 0, which lets an optimiser feel that wall before it hits it.
     """
     weight = np.where(count > 0, count, barrier * (chance.real > 0)) if barrier else count
-    counted = np.where(weight > 0, chance, 1.0)
+    all_positive = chance.real.min() > 0
+    counted = chance if all_positive else np.where(weight > 0, chance, 1.0)
     llf = (weight * np.log(counted.real)).sum(axis=(1, 2))
-    llf[chance.real.min(axis=(1, 2)) < (0.0 if barrier else -_ROUNDING)] = -np.inf
+    if not all_positive:
+        llf[chance.real.min(axis=(1, 2)) < (0.0 if barrier else -_ROUNDING)] = -np.inf
     return llf, weight / counted
 
 
 def run_forward(first: Array | float, factor: Array, addend: Array) -> Array:
     """The series x[0] = first, x[t + 1] = factor[t] x[t] + addend[t]."""
     batch, steps, strata = factor.shape
-    series = np.empty((batch, steps + 1, strata), dtype=np.result_type(first, factor, addend))
-    series[:, 0] = first
-    for t in range(steps):
-        series[:, t + 1] = factor[:, t] * series[:, t] + addend[:, t]
-    return series
+    # With time first, each step writes one contiguous row in place.
+    series = np.empty((steps + 1, batch, strata), dtype=np.result_type(first, factor, addend))
+    series[0], series[1:] = first, addend.swapaxes(0, 1)
+    for now, following, own in zip(series, series[1:], factor.swapaxes(0, 1), strict=False):
+        following += own * now
+    return series.swapaxes(0, 1)
 
 
 def run_backward(last: Array | float, factor: Array, addend: Array) -> Array:

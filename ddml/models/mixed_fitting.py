@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
@@ -22,13 +23,19 @@ if TYPE_CHECKING:
 
 _TOLERANCE, _MOST_STEPS = 1e-7, 60
 # A refit adds its predicted gain, and that leaves an error far below this.
-_QUICK_TOLERANCE, _QUICK_MODE = 5e-3, 0.1
+_QUICK_TOLERANCE, _QUICK_MODE = 1e-2, 1.0
 
 
 def laplace_of(model: FormulaModel, reml: bool = False) -> Laplace:
     design = model._design
     inner = np.union1d(design.latent, design.fixed_effects) if reml else design.latent
     return Laplace(model._objective(), design.effects, inner)
+
+
+def with_typical_sds(laplace: Laplace, point: Array, sds: list[int]) -> Array:
+    cold = np.where(laplace.precision(len(point)) > 0, 0.0, point)
+    cold[sds] = TYPICAL_SD
+    return cold
 
 
 def refit(laplace: Laplace, start: Array | Marginal, held: dict[int, float], *, quick: bool = False) -> Marginal | None:
@@ -42,13 +49,19 @@ def refit(laplace: Laplace, start: Array | Marginal, held: dict[int, float], *, 
     tolerance = _QUICK_TOLERANCE if quick else 1e-5
     end = ascend(replace(laplace, near_mode=_QUICK_MODE) if quick else laplace, start, free, tolerance, _MOST_STEPS)
     if not end.converged:
-        point[laplace.precision(len(point)) > 0] = 0.0
-        point[np.intersect1d(laplace.sds, free).astype(int)] = TYPICAL_SD
-        end = ascend(laplace, point, free, tolerance, _MOST_STEPS)
+        cold = with_typical_sds(laplace, point, [sd for sd in laplace.sds if sd not in held])
+        end = ascend(laplace, cold, free, tolerance, _MOST_STEPS)
     return end.marginal._replace(value=end.marginal.value + end.gain) if end.converged and end.marginal else None
 
 
-def solve_mixed(model: FormulaModel, start: Array | None, maxiter: int, reml: bool) -> tuple[Solution, Marginal]:
+def solve_mixed(
+    model: FormulaModel,
+    start: Array | None,
+    maxiter: int,
+    reml: bool,
+    rival: Callable[[Laplace, Marginal], Marginal | None] | None = None,
+) -> tuple[Solution, Marginal]:
+    """`rival` may offer another maximum, given the first."""
     design, laplace = model._design, laplace_of(model, reml)
     point = starting_point(model, start, maxiter)
     point[laplace.sds] = np.maximum(np.abs(point[laplace.sds]), LEAST_SD)
@@ -57,6 +70,10 @@ def solve_mixed(model: FormulaModel, start: Array | None, maxiter: int, reml: bo
     end = ascend(
         laplace, (rough.marginal.point if rough.marginal else point), outer, _TOLERANCE, maxiter - rough.iterations
     )
+    other = rival(laplace, end.marginal) if rival and end.marginal and start is None and end.converged else None
+    has_rivals = other is not None and end.marginal is not None and abs(other.value - end.marginal.value) > 0.01
+    if other is not None and end.marginal is not None and other.value > end.marginal.value + 1e-4:
+        end = ascend(laplace, other.point, outer, _TOLERANCE, maxiter)
     found, converged, iterations = end.marginal, end.converged, rough.iterations + end.iterations
     if found is None:
         raise ModelError(
@@ -75,5 +92,5 @@ def solve_mixed(model: FormulaModel, start: Array | None, maxiter: int, reml: bo
     around[laplace.inner] = found.root
     curvature = Curvature(np.column_stack([lift @ own.root, around]), lift @ own.flat)
     converged = converged and bool(np.isfinite(hessian).all())
-    maximum = Maximum(found.point, found.value, hessian, converged, iterations, found.point)
+    maximum = Maximum(found.point, found.value, hessian, converged, iterations, found.point, has_rivals)
     return Solution(maximum, curvature, generic, null, n_params, design.n_cells), found
