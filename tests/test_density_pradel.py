@@ -152,6 +152,8 @@ def test_the_statistic_is_the_signed_root_of_the_likelihood_ratio(regulated, fit
         1 - (fit.params["lam.sd(time)"] / null.params["lam.sd(time)"]) ** 2, abs=0.01
     )
     assert "too liberal" in str(fit.summary())
+    with pytest.warns(ddml.ReliabilityWarning, match="Use density_test"):
+        assert fit.compare_lr_test(null)[0] == pytest.approx(test.statistic**2, abs=1e-2)
 
 
 def test_a_random_walk_gives_roots_well_below_zero():

@@ -9,6 +9,7 @@ from ddml.arrays import Array
 from ddml.design.block import Block
 from ddml.design.design import Design, Reals
 from ddml.design.formula import LAGGED, LINEAR, SQUARED
+from ddml.likelihoods.terms import run_backward
 
 FIRST = "lam_first"
 _FLOOR = 0.05
@@ -171,19 +172,19 @@ class Feedback(Design):
                 constant += direct[name] * reach
                 if name in onward:
                     factor += onward[name] * reach
-        own[:, :-1] += lagged[:, 1:]
-        own[:, 0] += lagged[:, 0]
         stretch = path.now + 1 if self._is_linear else 1.0
-        own, by_next = own * stretch, by_next * stretch + self._later
-        by_second = np.roll(lagged_by_next, -1, axis=1) * stretch
-        has_lag = any(LAGGED in line.slopes for line in path.lines.values())
-        d_index = np.zeros((len(phi), phi.shape[1] + 2, phi.shape[2]), dtype=phi.dtype)
-        for t in reversed(range(phi.shape[1])):
-            d_index[:, t] = own[:, t] + by_next[:, t] * d_index[:, t + 1]
-            if has_lag:
-                d_index[:, t] += by_second[:, t] * d_index[:, t + 2]
+        by_next = by_next * stretch + self._later
+        if not any(LAGGED in line.slopes for line in path.lines.values()):
+            d_index = run_backward(0.0, by_next, own * stretch)
+        else:
+            own[:, :-1] += lagged[:, 1:]
+            own[:, 0] += lagged[:, 0]
+            own, by_second = own * stretch, np.roll(lagged_by_next, -1, axis=1) * stretch
+            d_index = np.zeros((len(phi), phi.shape[1] + 2, phi.shape[2]), dtype=phi.dtype)
+            for t in reversed(range(phi.shape[1])):
+                d_index[:, t] = own[:, t] + by_next[:, t] * d_index[:, t + 1] + by_second[:, t] * d_index[:, t + 2]
 
-        d_steps = d_index[:, 1:-1]
+        d_steps = d_index[:, 1 : phi.shape[1] + 1]
         for name, slope in onward.items():
             direct[name] = direct[name] + slope * d_steps
         d_steps[:, 0] = -d_index[:, 0]

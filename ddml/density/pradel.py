@@ -116,7 +116,8 @@ class DensityPradel(Pradel):
                 f"fixed: the index is built from growth, so it cannot be fixed. Use an offset in {self._driver}."
             )
         # Groups whose growth differs are populations of their own, each with its own index.
-        apart = [name for name in Formula(growth, self._driver, True).names if name in data._covariates]
+        driving = [Formula(formulas[name], name, True) for name in (["lam"] if f is None else ["f", "phi"])]
+        apart = dict.fromkeys(name for formula in driving for name in formula.names if name in data._covariates)
         formulas[FIRST] = "~" + (" * ".join(f"`{name}`" for name in apart) or "1")
         FormulaModel.__init__(self, data, formulas, time_covariates, fixed, links, design)
         if len(self._strata) > len(data._partition(data.groups)[1]):

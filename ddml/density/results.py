@@ -16,10 +16,11 @@ from ddml.density.calibrated import (
     inverted_test,
     resample_seeds,
 )
-from ddml.errors import ModelError, choices, listing
+from ddml.errors import ModelError, ReliabilityWarning, choices, listing, warn
 from ddml.inference.estimates import Estimates, normal_quantile
 from ddml.models.mixed_fitting import refit
 from ddml.models.mixed_results import ZERO_SD, MixedResults
+from ddml.models.results import Results
 
 if TYPE_CHECKING:
     from ddml.density.pradel import DensityPradel
@@ -121,6 +122,14 @@ class DensityResults(MixedResults):
         variances = np.where(both < ZERO_SD, 0.0, both**2)
         with np.errstate(all="ignore"):
             return float(1 - variances[0] / variances[1])
+
+    def compare_lr_test(self, restricted: Results) -> tuple[float, float, int]:
+        """The likelihood-ratio test against a nested model. It warns if the two differ in their density terms."""
+        result = super().compare_lr_test(restricted)
+        n_slopes = [sum(map(len, fit.model._design.slopes.values())) for fit in (self, restricted)]
+        if n_slopes[0] != n_slopes[1]:
+            warn("The chi-square test of a slope on density is too liberal. Use density_test.", ReliabilityWarning)
+        return result
 
     def _slopes(self, parameter: str | None, *, needs_ml: bool = True) -> tuple[str, list[int]]:
         """The parameter's name, and the coordinates of its slopes on density."""

@@ -75,7 +75,8 @@ class Block:
     def rows(self, coordinates: Array) -> Array:
         """The value of each row, for a batch of coordinates."""
         rows = np.empty((len(coordinates), self.n_rows + 1), dtype=coordinates.dtype)
-        rows[:, : self.n_free] = self.link.values(self.predictor.values(coordinates))
+        if self.n_free:
+            rows[:, : self.n_free] = self.link.values(self.predictor.values(coordinates))
         rows[:, self.n_free :] = self._constants
         return rows
 

@@ -130,4 +130,6 @@ LINKS = {link.name: link for link in (Logit(), Log(), Sine(), Link(), Complement
 def _within(predictors: Array, low: float, high: float) -> Array:
     """Stop short of where a chance would round to exactly 0 or 1, and its gradient be lost."""
     real = predictors.real
+    if not real.size or low < real.min() <= real.max() < high:
+        return predictors
     return predictors - real + np.minimum(np.maximum(real, low), high)

@@ -35,7 +35,12 @@ def derivatives(
     function: Callable[[Array], tuple[Array, Array]], point: Array, cost: int
 ) -> tuple[float, Array, Array]:
     """The value, gradient and Hessian, from one pass through a function that gives the first two."""
-    results = in_batches(
-        lambda points: np.column_stack(function(points)), point + 1j * _STEP * np.eye(len(point)), cost
-    )
-    return float(results[0, 0].real), results[0, 1:].real, results[:, 1:].imag / _STEP
+    first: list[tuple[float, Array]] = []
+
+    def slopes(points: Array) -> Array:
+        values, gradients = function(points)
+        first.append((float(values[0]), gradients[0].real))
+        return gradients.imag
+
+    hessian = in_batches(slopes, point + 1j * _STEP * np.eye(len(point)), cost) / _STEP
+    return *first[0], hessian

@@ -29,8 +29,7 @@ def trajectory(phi: Array, p: Array, lam: Array, eta: Array) -> Trajectory:
 def pradel_likelihood(tally: Tally, phi: Array, p: Array, lam: Array, eta: Array, barrier: float = 0.0) -> Evaluation:
     size, unmarked, entries, spared = trajectory(phi, p, lam, eta)
     captures, gradient = capture_likelihood(tally, phi, p, barrier)
-    releases, d_eta = log_term(tally.released[:-1], eta, barrier)
-    losses, d_loss = log_term(tally.lost[:-1], 1 - eta, barrier)
+    fates, d_eta = _fates(tally, eta, barrier)
 
     # U enters as size times a share, because a barrier on U itself would have no upper bound.
     share = unmarked / size
@@ -48,5 +47,14 @@ def pradel_likelihood(tally: Tally, phi: Array, p: Array, lam: Array, eta: Array
     gradient["lam"] = d_recruitment + d_log_growth / lam
     gradient["phi"] -= d_recruitment
     gradient["p"][:, :-1] -= d_spared * (1 - eta)
-    gradient["eta"] = d_eta - d_loss + d_spared * p[:, :-1]
-    return captures + releases + losses + shares + sizes - seen, gradient
+    gradient["eta"] = d_eta + d_spared * p[:, :-1]
+    return captures + fates + shares + sizes - seen, gradient
+
+
+def _fates(tally: Tally, eta: Array, barrier: float) -> tuple[Array | float, Array]:
+    """The binomial term for release, which most studies do without."""
+    if not (barrier or tally.lost[:-1].any()) and (eta == 1).all():
+        return 0.0, tally.released[:-1]
+    releases, d_eta = log_term(tally.released[:-1], eta, barrier)
+    losses, d_loss = log_term(tally.lost[:-1], 1 - eta, barrier)
+    return releases + losses, d_eta - d_loss

@@ -18,13 +18,14 @@ def log_term(count: Array, chance: Array, barrier: float) -> tuple[Array, Array]
     A negative chance gives minus infinity even where nothing was counted. `barrier` stands in for each
     count of 0, which lets an optimiser feel that wall before it hits it.
     """
-    weight = np.where(count > 0, count, barrier * (chance.real > 0)) if barrier else count
-    all_positive = chance.real.min() > 0
-    counted = chance if all_positive else np.where(weight > 0, chance, 1.0)
-    llf = (weight * np.log(counted.real)).sum(axis=(1, 2))
-    if not all_positive:
-        llf[chance.real.min(axis=(1, 2)) < (0.0 if barrier else -_ROUNDING)] = -np.inf
-    return llf, weight / counted
+    # The members of a complex-step batch share their real part.
+    real = chance.real[:1] if chance.dtype.kind == "c" else chance
+    weight = np.where(count > 0, count, barrier * (real > 0)) if barrier else count
+    if real.min() > 0:
+        return (weight * np.log(real)).sum(axis=(1, 2)), weight / chance
+    llf = (weight * np.log(np.where(weight > 0, real, 1.0))).sum(axis=(1, 2))
+    llf[real.min(axis=(1, 2)) < (0.0 if barrier else -_ROUNDING)] = -np.inf
+    return llf, weight / np.where(weight > 0, chance, 1.0)
 
 
 def run_forward(first: Array | float, factor: Array, addend: Array) -> Array:

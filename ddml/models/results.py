@@ -108,7 +108,8 @@ class Results(CoefficientResults, ReportsEstimates):
     def simulate(self, *, seed: Seed = None) -> Histories:
         """New histories from the fitted model, on the same occasions and in the same groups.
 
-        `CJS` keeps each animal's first release, `Pradel` the number caught, and `POPAN` the superpopulation.
+        `CJS` keeps each animal's first release, `Pradel` the number caught, `POPAN` the superpopulation, and
+        `DensityPradel` the first abundance. Random effects are drawn afresh.
         """
         return self.model.simulate(self.params, seed=seed)
 
