@@ -244,3 +244,19 @@ def test_bad_options_are_named(regulated, options, message):
 def test_bad_test_options_are_named(fit, options, message):
     with pytest.raises(ddml.ModelError, match=message):
         fit.density_test(**options)
+
+
+def test_growth_without_a_random_effect_gets_a_start_at_a_negative_slope(shared):
+    model = ddml.DensityPradel(ddml.read(shared / "data/hoopoe/breeders.csv"), lam="~density", phi="~1", p="~1")
+    starts = ([-0.6, 1.5, 0.35, -0.5, 0.3], [-0.6, 1.5, 0.0, 0.0, 0.3])
+    assert model.fit().llf == pytest.approx(max(model.fit(start).llf for start in starts))
+
+
+def test_a_slope_that_the_data_do_not_determine_is_not_tested(regulated):
+    with pytest.raises(ddml.ModelError, match="do not determine|did not converge"):
+        ddml.DensityPradel(regulated, lam="~density + time").fit().density_test(n_boot=19)
+
+
+def test_restricted_fits_with_different_slopes_are_not_compared(regulated):
+    with pytest.raises(ddml.ModelError, match="REML"):
+        ddml.compare([ddml.DensityPradel(regulated, lam=lam).fit(reml=True) for lam in ("~(1|time)", None)])

@@ -59,6 +59,8 @@ def test_pradel_and_popan_give_the_same_abundance_and_errors(large):
         np.testing.assert_allclose(pradel.estimates(name)[columns], popan.estimates(name)[columns], rtol=2e-3)
     size = pradel.estimates("N")["estimate"]
     np.testing.assert_allclose(pradel.estimates("index")["estimate"], size / size[1])
+    index = pradel.estimates("index")
+    np.testing.assert_allclose(index["upper"], index["estimate"] * np.exp(1.959964 * index["se"] / index["estimate"]))
     assert statuses(pradel, "index") == ["ok", "fixed", "ok", "ok", "ok", "ok"]
 
 

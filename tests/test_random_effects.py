@@ -154,3 +154,9 @@ def test_bad_random_effects_are_named(birds, formula, message):
         ddml.CJS(birds, phi=formula, time_covariates={"one": [1] * 6})
     with pytest.raises(ddml.ModelError, match="needs a random effect"):
         ddml.CJS(birds).fit(reml=True)
+
+
+def test_reml_is_refused_where_a_fixed_effect_is_on_its_boundary():
+    data = varying_study(np.random.default_rng(0), 8, p=[0.7, 0.7, 0.7, 1.0, 0.7, 0.7, 0.7, 0.7])
+    with pytest.raises(ddml.ModelError, match="off its boundary"):
+        ddml.CJS(data, phi="~(1|time)", p="~time").fit(reml=True)

@@ -80,7 +80,8 @@ def _corrected(model: DensityPradel, null: Marginal, held: dict[int, float]) -> 
     laplace = laplace_of(model, reml=True)
     restricted = refit(laplace, null.point, held, quick=True)
     if restricted is None:
-        return null.point
+        # REML needs every fixed effect to be determined. Without it, the other corrections still apply.
+        laplace, restricted = laplace_of(model), null
     point = restricted.point.copy()
     point[design.latent] = 0.0
     information = laplace.information(restricted)
@@ -91,8 +92,11 @@ def _corrected(model: DensityPradel, null: Marginal, held: dict[int, float]) -> 
     def drift(points: Array) -> Array:
         return design.reals(points)["log_index"][:, -1].mean(axis=1, keepdims=True)
 
-    fixed = np.isin(laplace.inner, design.fixed_effects)
-    covariance = restricted.root[fixed] @ restricted.root[fixed].T
+    if restricted is null:
+        covariance = np.linalg.pinv(information[np.ix_(design.fixed_effects, design.fixed_effects)], 1e-7)
+    else:
+        root = restricted.root[np.isin(laplace.inner, design.fixed_effects)]
+        covariance = root @ root.T
     gradient = jacobian(drift, point, design.n_cells)[0, design.fixed_effects]
     value, variance = drift(point[None]).item(), gradient @ covariance @ gradient
     if variance > 0:

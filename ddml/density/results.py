@@ -96,8 +96,6 @@ class DensityResults(MixedResults):
         design = self.model._design
         row = int(np.searchsorted(design.outer, slopes[0]))
         scale, slope, se = design.to_coefficients[row, slopes[0]], float(self.params[row]), float(self.bse[row])
-        if np.isnan(se):
-            raise ModelError(f"The data do not determine {design.names[row]}, so it has no interval.")
 
         def hypothesis_at(trial: float) -> Hypothesis | None:
             return Hypothesis.fitted(self.model, self._marginal, {slopes[0]: trial / scale})
@@ -136,12 +134,14 @@ class DensityResults(MixedResults):
         design = self.model._design
         found = design.slopes
         name = design.driver if parameter is None else parameter
-        if name not in found:
+        if not isinstance(name, str) or name not in found:
             raise ModelError(f"The formula of {name!r} has no density term. {choices(name, found)}")
         if not self.converged:
             raise ModelError("The fit did not converge, so its slopes cannot be judged. Simplify the model.")
         if self.reml and needs_ml:
             raise ModelError("The test uses the ordinary likelihood. Fit again without reml.")
+        if np.isnan(self.bse[np.searchsorted(design.outer, found[name])]).any():
+            raise ModelError(f"The data do not determine the slope of {name} on density. Simplify the model.")
         return name, found[name]
 
     def _by_time(self, name: str) -> Estimates:
@@ -155,6 +155,14 @@ class DensityResults(MixedResults):
             notes.append(
                 f"Recruitment is below {design.threshold:.3g} at time {times}, where the floor that keeps growth above "
                 "survival binds."
+            )
+        point = self._marginal.point
+        if np.any(point[design.slopes.get(design.driver, [])[:1]] > 0) and np.all(
+            point[design.sds_of(design.driver)] < ZERO_SD
+        ):
+            notes.append(
+                "A positive slope with no yearly variance bends a smooth curve through the data. Random walks "
+                "often fit this way, so it is no evidence of an Allee effect."
             )
         if design.slopes:
             notes.append(

@@ -3,7 +3,8 @@
 Its likelihood often has two maxima. In one the population is pulled back from yearly shocks. In the other
 there are no shocks, and the slope bends a smooth curve through the data. A search that starts with a large
 variance of growth finds the first, and one that starts from the fit without density tends to the second.
-The real data and each resample get both, so that their statistics mean the same.
+The real data and each resample get both, so that their statistics mean the same. Growth without a
+random effect has two maxima as well, and gets a second start at a negative slope.
 """
 
 import numpy as np
@@ -21,8 +22,10 @@ _CLEAR = 2.5
 def from_null(design: Feedback, laplace: Laplace, found: Marginal) -> Marginal | None:
     """The maximum that lies nearest to the fit without density on growth, unless `found` is clear of it."""
     slopes = design.slopes.get(design.driver, [])
-    if not slopes or not design.sds_of(design.driver):
+    if not slopes:
         return None
+    if not design.sds_of(design.driver):
+        return _from_negative(laplace, found, slopes[0], quick=False)
     outer = laplace.outer(design.size)
     variances = np.diag(np.linalg.pinv(laplace.information(found)[np.ix_(outer, outer)]))
     if np.all(found.point[slopes] < -_CLEAR * np.sqrt(np.abs(variances[np.searchsorted(outer, slopes)]))):
@@ -39,4 +42,11 @@ def freed(design: Feedback, laplace: Laplace, null: Marginal) -> Marginal | None
         found[0] = refit(laplace, found[0], {})
     if np.any(null.point[design.sds_of(design.driver)] < _SMALL_SD):
         found.append(refit(laplace, with_typical_sds(laplace, null.point, laplace.sds), {}, quick=True))
+    if not design.sds_of(design.driver) and design.driver in design.slopes:
+        found.append(_from_negative(laplace, null, design.slopes[design.driver][0], quick=True))
     return max(filter(None, found), key=lambda marginal: marginal.value, default=None)
+
+
+def _from_negative(laplace: Laplace, near: Marginal, slope: int, *, quick: bool) -> Marginal | None:
+    held = refit(laplace, near.point, {slope: -1.0}, quick=True)
+    return None if held is None else refit(laplace, held, {}, quick=quick)

@@ -68,6 +68,8 @@ def density_models(
     """
     if lam is not None and f is not None:
         raise ModelError("density_models was given lam and f. Give one: the other follows from it.")
+    if "reml" in options:
+        raise ModelError("Fits by REML with different slopes cannot be compared. Leave reml out.")
     growth = {"f": f} if f is not None else {"lam": "~(1|time)" if lam is None else lam}
     formulas = {name: Formula(text, name, True) for name, text in (growth | {"phi": phi}).items()}
     for formula in formulas.values():

@@ -18,7 +18,9 @@ from ddml.inference.complex_step import derivatives, in_batches
 from ddml.inference.newton import Objective
 
 _MOST_STEPS = 40
-_TRACE_STEP, _HESSIAN_STEP = 1e-2, 1e-3
+# As H nears singularity the approximation rises without bound, so it is not used beyond this variance.
+_FLAT_VARIANCE = 400.0
+_TRACE_STEP = 1e-2
 
 
 class Marginal(NamedTuple):
@@ -84,15 +86,18 @@ class Laplace:
 
     def hessian(self, at: Marginal, free: Array) -> Array:
         """The marginal Hessian: exact for J, and by differences for the determinant."""
-        changes = []
+        at = self.at(at.point) or at
+        profiled, changes = self._profiled(at)[np.ix_(free, free)], []
+        # The step is a hundredth of the smallest error that any coordinate has, given the others.
+        step = 1e-2 / np.sqrt(np.clip(np.abs(np.diag(profiled)).max(initial=0.0), 1e2, 1e8))
         for index in free:
             point = at.point.copy()
-            point[index] += _HESSIAN_STEP
-            point[self.inner] += _HESSIAN_STEP * at.follow[:, index]
+            point[index] += step
+            point[self.inner] += step * at.follow[:, index]
             beside = self.at(point)
             changes.append(np.full(len(free), np.nan) if beside is None else (beside.correction - at.correction)[free])
-        bending = np.reshape(changes, (len(free), len(free))) / _HESSIAN_STEP
-        return self._profiled(at)[np.ix_(free, free)] + (bending + bending.T) / 2
+        bending = np.reshape(changes, profiled.shape) / step
+        return profiled + (bending + bending.T) / 2
 
     def information(self, at: Marginal) -> Array:
         """Observed information for the coefficients, and expected information for the standard deviations."""
@@ -149,6 +154,8 @@ class Laplace:
         else:
             return None
 
+        if (root**2).sum(axis=1).max(initial=0.0) > _FLAT_VARIANCE:
+            return None
         offsets = np.zeros((len(inner), len(point)))
         offsets[:, inner] = _TRACE_STEP * root.T
         around = in_batches(lambda points: function(points, 0.0)[1], point + np.concatenate([offsets, -offsets]), cost)

@@ -70,14 +70,14 @@ def solve_mixed(
     end = ascend(
         laplace, (rough.marginal.point if rough.marginal else point), outer, _TOLERANCE, maxiter - rough.iterations
     )
-    other = rival(laplace, end.marginal) if rival and end.marginal and start is None and end.converged else None
+    other = rival(laplace, end.marginal) if rival and end.marginal and start is None else None
     has_rivals = other is not None and end.marginal is not None and abs(other.value - end.marginal.value) > 0.01
-    if other is not None and end.marginal is not None and other.value > end.marginal.value + 1e-4:
+    if other is not None and end.marginal is not None and other.value > end.marginal.value + 1e-4 * end.converged:
         end = ascend(laplace, other.point, outer, _TOLERANCE, maxiter)
     found, converged, iterations = end.marginal, end.converged, rough.iterations + end.iterations
     if found is None:
         raise ModelError(
-            "The random effects have no mode at the starting values. "
+            "The random effects have no mode. "
             + ("REML needs every coefficient to be identifiable and off its boundary. " if reml else "")
             + "Use bounded links, model f instead of lam, or simplify the model."
         )

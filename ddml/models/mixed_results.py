@@ -14,6 +14,7 @@ from ddml.design.links import LINKS
 from ddml.errors import ConvergenceWarning, DdmlWarning, ModelError, ReliabilityWarning, listing, warn
 from ddml.inference.estimates import BOUNDARY, CONFOUNDED, OK, Estimates, normal_quantile
 from ddml.inference.laplace import Laplace, Marginal
+from ddml.inference.parallel import task_seeds
 from ddml.inference.profile import profile_end
 from ddml.inference.scoring import LEAST_SD
 from ddml.inference.solution import Solution
@@ -67,7 +68,7 @@ class MixedResults(Results):
         """
         if not isinstance(n_draws, Integral) or n_draws < 100:
             raise ModelError(f"n_draws is {n_draws!r}. Give a whole number of at least 100.")
-        check = self._laplace.importance_check(self._marginal, n_draws, np.random.default_rng(seed))
+        check = self._laplace.importance_check(self._marginal, n_draws, np.random.default_rng(task_seeds(seed, 1)[0]))
         if check[2] < 0.02 * n_draws:
             warn(
                 "A few draws carry most of the weight, so the approximation and this check are poor.",
@@ -96,10 +97,8 @@ class MixedResults(Results):
         design = self.model._design
         if not self.reml:
             return super()._fingerprint()
-        # A restricted likelihood depends on the fixed effects that it integrates out.
-        return super()._fingerprint() + str(
-            [design.names[i] for i in np.searchsorted(design.outer, design.fixed_effects)]
-        )
+        # A restricted likelihood depends on the fixed effects.
+        return super()._fingerprint() + str(np.array(design.names)[~self._is_sd].tolist())
 
     def _covariance(self, left: Array, right: Array) -> Array:
         at_zero = self._is_sd & (np.abs(self._marginal.point[self.model._design.outer]) < ZERO_SD)

@@ -26,7 +26,7 @@ _RATES = {
     "lam_realized": LAM,
     "gamma": GAMMA,
     "f": F,
-    "index": Parameter("index", "occasion", False),
+    "index": Parameter("index", "occasion", is_chance=False, links=("log",)),
 }
 
 
