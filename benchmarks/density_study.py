@@ -90,8 +90,11 @@ if __name__ == "__main__":
     parser.add_argument("--sets", type=int, default=100, help="data sets in a scenario with a slope")
     parser.add_argument("--null-sets", type=int, default=600, help="data sets in a scenario without one")
     parser.add_argument("--intervals", type=int, metavar="N")
+    parser.add_argument("--only", type=float, nargs=3, metavar=("OCCASIONS", "GROWTH", "SLOPE"))
     options = parser.parse_args()
     sizes = [options.intervals or (options.sets if slope else options.null_sets) for _, _, slope in SCENARIOS]
+    if options.only:
+        sizes = [size * (list(own) == options.only) for own, size in zip(SCENARIOS, sizes, strict=True)]
     work = delayed(interval_replicate if options.intervals else pooled_replicate)
     results = pd.DataFrame(
         Parallel(n_jobs=-1)(work(index, own) for index, size in enumerate(sizes) for own in range(size))

@@ -44,12 +44,12 @@ class Hypothesis:
 
     @classmethod
     def fitted(cls, model: DensityPradel, full: Marginal, held: dict[int, float]) -> Hypothesis | None:
-        null = refit(laplace_of(model), full, held)
-        if null is None:
-            return None
-        return cls(
-            model, held, _corrected(model, null, held), model._initial_sizes(null.point), signed_root(full, null, held)
-        )
+        with np.errstate(all="ignore"):
+            null = refit(laplace_of(model), full, held)
+            if null is None:
+                return None
+            truth, initial = _corrected(model, null, held), model._initial_sizes(null.point)
+        return cls(model, held, truth, initial, signed_root(full, null, held))
 
     def resample(self, seed: np.random.SeedSequence) -> float:
         """The statistic of one simulated study, or NaN if it cannot be fitted."""

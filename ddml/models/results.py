@@ -229,6 +229,5 @@ def require_comparable(fits: Sequence[Any]) -> None:
         other = next(index for index, own in enumerate(prints) if own != prints[0])
         raise ModelError(
             f"Fits 1 and {other + 1} are of different data (or of different groups in POPAN, or of different fixed "
-            "effects under REML), so their "
-            "likelihoods cannot be compared. Fit both to the same Histories."
+            "effects under REML), so their likelihoods cannot be compared. Fit both to the same Histories."
         )
