@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import numpy as np
 
@@ -35,17 +35,6 @@ class Objective:
         return (matrix + matrix.T) / 2
 
 
-class Surface(Protocol):
-    """What `climb` needs. The Hessian may be approximate, and is asked for only at accepted points."""
-
-    @property
-    def barrier(self) -> float: ...
-
-    def __call__(self, point: Array) -> tuple[float, Array]: ...
-
-    def hessian(self, point: Array) -> Array: ...
-
-
 class Climb(NamedTuple):
     point: Array
     value: float
@@ -54,7 +43,7 @@ class Climb(NamedTuple):
 
 
 def climb(
-    objective: Surface,
+    objective: Objective,
     point: Array,
     tolerance: float,
     maxiter: int,
@@ -119,7 +108,7 @@ def climb(
 
 
 def _leave_saddle(
-    objective: Surface, point: Array, value: float, curvatures: Array, axes: Array, tolerance: float
+    objective: Objective, point: Array, value: float, curvatures: Array, axes: Array, tolerance: float
 ) -> Array | None:
     """A clearly better point along a direction that curves upward, if there is one."""
     if curvatures.min(initial=0.0) > -1e-5:

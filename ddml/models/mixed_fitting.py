@@ -70,10 +70,12 @@ def solve_mixed(
     end = ascend(
         laplace, (rough.marginal.point if rough.marginal else point), outer, _TOLERANCE, maxiter - rough.iterations
     )
-    other = rival(laplace, end.marginal) if rival and end.marginal and start is None else None
-    has_rivals = other is not None and end.marginal is not None and abs(other.value - end.marginal.value) > 0.01
-    if other is not None and end.marginal is not None and other.value > end.marginal.value + 1e-4 * end.converged:
-        end = ascend(laplace, other.point, outer, _TOLERANCE, maxiter)
+    has_rivals = False
+    if rival and start is None and end.marginal and (other := rival(laplace, end.marginal)):
+        lead = other.value - end.marginal.value
+        has_rivals = abs(lead) > 0.01
+        if lead > (1e-4 if end.converged else 0.0):
+            end = ascend(laplace, other.point, outer, _TOLERANCE, maxiter)
     found, converged, iterations = end.marginal, end.converged, rough.iterations + end.iterations
     if found is None:
         raise ModelError(
