@@ -1,7 +1,7 @@
 """DensityPradel in the 36 scenarios of Tenan et al. (2019). Run: python -m benchmarks.density_study
 
 A full test for each data set would take days. So each gives two resamples, and their pooled distribution stands
-in for its own. With --intervals N, the script instead runs density_interval itself on N data sets a scenario.
+in for its own.
 """
 
 import argparse
@@ -72,40 +72,17 @@ def summarise(rows):
     )
 
 
-def interval_replicate(scenario, replicate):
-    fit, row = fitted(scenario, replicate), dict(zip(KEYS, SCENARIOS[scenario], strict=True))
-    try:
-        interval = fit and fit.density_interval(n_boot=39, seed=replicate)
-    except ddml.ModelError:
-        interval = None
-    if interval is None:
-        return row
-    errors = {"corrected": interval.estimate - row["slope"], "uncorrected": interval.uncorrected - row["slope"]}
-    finite = float(np.isfinite(interval.upper - interval.lower))
-    return row | errors | {"covers": float(interval.lower <= row["slope"] <= interval.upper), "finite": finite}
-
-
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--sets", type=int, default=100, help="data sets in a scenario with a slope")
     parser.add_argument("--null-sets", type=int, default=600, help="data sets in a scenario without one")
-    parser.add_argument("--intervals", type=int, metavar="N")
     parser.add_argument("--only", type=float, nargs=3, metavar=("OCCASIONS", "GROWTH", "SLOPE"))
     options = parser.parse_args()
-    sizes = [options.intervals or (options.sets if slope else options.null_sets) for _, _, slope in SCENARIOS]
+    sizes = [options.sets if slope else options.null_sets for _, _, slope in SCENARIOS]
     if options.only:
         sizes = [size * (list(own) == options.only) for own, size in zip(SCENARIOS, sizes, strict=True)]
-    work = delayed(interval_replicate if options.intervals else pooled_replicate)
+    work = delayed(pooled_replicate)
     results = pd.DataFrame(
         Parallel(n_jobs=-1)(work(index, own) for index, size in enumerate(sizes) for own in range(size))
     )
-    if options.intervals:
-        measures = {
-            "covers": ["size", "count", "mean"],
-            "finite": "mean",
-            "corrected": "median",
-            "uncorrected": "median",
-        }
-        print(results.groupby("occasions").agg(measures).round(3).to_string())
-    else:
-        print(results.groupby(KEYS, sort=False)[list(results.columns[3:])].apply(summarise).round(3).to_string())
+    print(results.groupby(KEYS, sort=False)[list(results.columns[3:])].apply(summarise).round(3).to_string())
