@@ -26,7 +26,7 @@ def replicate_row(scenario, replicate):
 
 
 def summarise(rows):
-    found = rows.dropna()
+    found = rows.dropna(subset="lower")
     return {
         "data sets": len(rows),
         "refused": len(rows) - len(found),

@@ -1,11 +1,12 @@
 """Time fits and the density test. Run: python -m benchmarks.speed FOLDER
 
-FOLDER holds data/dipper.csv, data/hoopoe/breeders.csv and bench/js_*.csv. Fixed-effects models have every
-parameter by time. A time runs from a frame in memory to standard errors. Its
+FOLDER holds data/dipper.csv, data/hoopoe/breeders.csv and bench/*.csv. Models of the js files and the
+dippers have every parameter by time. A time runs from a frame in memory to standard errors. Its
 unit, the yardstick, is the CPU time of one logistic regression by statsmodels on the same machine.
 """
 
 import argparse
+import resource
 import statistics
 import time
 import warnings
@@ -51,6 +52,11 @@ def fit_with_errors(frame, model):
     return fit.llf, fit.bse, [fit.estimates(name) for name in FORMULAS[model]]
 
 
+def covariate_fit(frame):
+    fit = ddml.CJS(ddml.Histories(frame), phi="~w").fit()
+    return fit.llf, fit.bse
+
+
 def density_fit(frame):
     return ddml.DensityPradel(ddml.Histories(frame)).fit()
 
@@ -65,12 +71,17 @@ if __name__ == "__main__":
             job = partial(fit_with_errors, pd.read_csv(folder / path, dtype={"ch": str}), model)
             seconds = cpu_seconds(job)
             rows.append((Path(path).stem, model, job()[0], seconds, seconds / unit, target))
+        for name, target in (("cjs_cov_10x10000", 2), ("cjs_cov_10x100000", 20)):
+            job = partial(covariate_fit, pd.read_csv(folder / f"bench/{name}.csv", dtype={"ch": str}))
+            seconds = cpu_seconds(job)
+            rows.append((name, "CJS", job()[0], seconds, seconds / unit, target))
         hoopoes = pd.read_csv(folder / "data/hoopoe/breeders.csv", dtype={"ch": str})
         seconds = cpu_seconds(lambda: density_fit(hoopoes).estimates("lam"))
         fit = density_fit(hoopoes)
         rows.append(("hoopoes", "DensityPradel", fit.llf, seconds, seconds / unit, 1.5))
         seconds = cpu_seconds(lambda: fit.density_test(seed=1), runs=1)
         rows.append(("hoopoes", "density_test", np.nan, seconds, seconds / unit, 300))
-    print(f"One yardstick is {unit:.3f} s")
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+    print(f"One yardstick is {unit:.3f} s. The process peaked at {peak:.0f} MB.")
     table = pd.DataFrame(rows, columns=["data", "model", "llf", "seconds", "yardsticks", "target"])
     print(table.round({"llf": 4, "seconds": 3, "yardsticks": 2}).to_string(index=False))

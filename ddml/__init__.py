@@ -19,11 +19,17 @@ from ddml.errors import (
     RangeWarning,
     ReliabilityWarning,
 )
+from ddml.loading import load
 from ddml.models.cjs import CJS
+from ddml.models.custom import CustomModel
 from ddml.models.jolly_seber import JollySeber
 from ddml.models.popan import POPAN
 from ddml.models.pradel import Pradel
+from ddml.selection.deviance import analysis_of_deviance
+from ddml.selection.fit_set import fit_set
+from ddml.selection.goodness import goodness_of_fit
 from ddml.selection.model_set import compare
+from ddml.selection.variance import variance_components
 
 __version__ = "0.1.0"
 
@@ -32,6 +38,7 @@ __all__ = [
     "POPAN",
     "BarkerRegression",
     "ConvergenceWarning",
+    "CustomModel",
     "DataError",
     "DataWarning",
     "DdmlWarning",
@@ -43,8 +50,13 @@ __all__ = [
     "Pradel",
     "RangeWarning",
     "ReliabilityWarning",
+    "analysis_of_deviance",
     "compare",
     "density_models",
+    "fit_set",
+    "goodness_of_fit",
+    "load",
     "load_sample",
     "read",
+    "variance_components",
 ]

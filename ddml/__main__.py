@@ -2,7 +2,7 @@
 
 import sys
 
-from ddml.cli import main
+from ddml.cli.main import main
 
 if __name__ == "__main__":
     sys.exit(main())

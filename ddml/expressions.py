@@ -10,9 +10,10 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from ddml.arrays import Array
-from ddml.errors import DataWarning, choices, listing, warn
+from ddml.errors import DataWarning, ModelError, choices, listing, warn
 
 NAME = r"`[^`]+`|[^\W\d][\w.]*"
 STRING = r"'[^']*'|\"[^\"]*\""
@@ -185,6 +186,21 @@ class Expression:
         if value.dtype != bool:
             raise self._fault('it must be true or false for each row. Write a comparison, such as "x == 1".')
         return value
+
+
+def chosen_rows(table: pd.DataFrame, subset: str | None) -> Array:
+    """The positions of the rows of a table of estimates that a user's query selects."""
+    if subset is None:
+        return np.arange(len(table))
+    query = Expression(subset, f"subset={subset!r}", ModelError)
+    for name in query.names:
+        if name not in table:
+            raise ModelError(f"subset={subset!r}: the rows do not differ by {name!r}. {choices(name, table)}")
+    chosen = np.flatnonzero(query.select(table.__getitem__, len(table)))
+    if not chosen.size:
+        known = "; ".join(f"{name}: {listing(table[name].unique())}" for name in query.names)
+        raise ModelError(f"subset={subset!r} selects no row. The values are {known}.")
+    return chosen
 
 
 def _is_text(value: Array) -> bool:

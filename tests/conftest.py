@@ -48,3 +48,9 @@ def birds():
     frame = steady_study(rng, n_occasions=6, initial=600).histories().to_frame()
     frame = frame.assign(sex=rng.choice(["F", "M"], len(frame)), mass=rng.normal(20, 2, len(frame)).round())
     return ddml.Histories(frame, begin_time=2001)
+
+
+@pytest.fixture(scope="session")
+def few():
+    """So few animals that survival is estimated as 1."""
+    return histories({"111": 5, "110": 2, "101": 6, "100": 3, "011": 6, "010": 3})

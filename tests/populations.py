@@ -108,3 +108,19 @@ def gompertz_study(rng, n_occasions, slope, growth):
         alive = dict(zip(alive, survivors, strict=True))
         alive["0" * (t + 1)] = alive.get("0" * (t + 1), 0) + births
     return ddml.Histories(pd.DataFrame({"ch": list(ended), "freq": list(ended.values())}))
+
+
+def release_study(rng, n_occasions=7, releases=150, phi=0.7, p=0.5, transients=0.0, p_after_capture=None, loss=0.0):
+    """The same number is marked at each occasion but the last. `phi` may be a column, with a row an animal."""
+    first = np.repeat(np.arange(n_occasions - 1), releases)
+    caught, lost = np.equal.outer(first, np.arange(n_occasions)), np.zeros(len(first), dtype=bool)
+    alive, phi = np.zeros(len(first), dtype=bool), np.broadcast_to(phi, (len(first), n_occasions - 1))
+    for t in range(n_occasions - 1):
+        alive |= (first == t) & (rng.random(len(first)) >= transients)
+        alive &= rng.random(len(first)) < phi[:, t]
+        chance = np.where(caught[:, t], p if p_after_capture is None else p_after_capture, p)
+        seen = alive & (rng.random(len(first)) < chance)
+        caught[:, t + 1] |= seen
+        lost |= seen & (rng.random(len(first)) < loss)
+        alive &= ~lost
+    return pd.DataFrame({"ch": ["".join(row) for row in np.where(caught, "1", "0")], "freq": np.where(lost, -1, 1)})

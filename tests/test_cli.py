@@ -1,5 +1,6 @@
 """The ddml command."""
 
+import json
 import subprocess
 import sys
 
@@ -8,11 +9,12 @@ import pandas as pd
 import pytest
 
 import ddml
-from ddml.cli import main
+from ddml.cli.main import main
 from tests.populations import steady_study
 
 HEADINGS = [
     "Data",
+    "Goodness of fit",
     "Pradel models",
     "Survival, growth and abundance",
     "Density dependence (Barker regression)",
@@ -42,8 +44,8 @@ def test_demo_is_simulated_and_finds_its_density_dependence():
     report = sections(run.stdout)
     slope = ddml.BarkerRegression.from_fit(ddml.JollySeber(ddml.load_sample()).fit()).fit().logit_slope
     assert "simulated" in report["Data"]
-    assert f"{slope:.5f}" in report[HEADINGS[3]]
-    assert "Survival was lower when abundance was high" in report[HEADINGS[3]]
+    assert f"{slope:.5f}" in report[HEADINGS[4]]
+    assert "Survival was lower when abundance was high" in report[HEADINGS[4]]
     assert "evidence that the population is regulated" in report["Conclusion"]
     assert not run.stderr
 
@@ -54,14 +56,14 @@ def test_the_report_holds_the_best_models_estimates(tmp_path, capsys):
     pd.concat(parts).to_csv(tmp_path / "a.csv", index=False)
     report = analyze(capsys, tmp_path / "a.csv", "--groups", "site", "--intervals", "1,1,1,1", "--begin-time", 1990)
     assert "from 1990 to 1994" in report["Data"]
-    title = report[HEADINGS[2]].split(": ")[1].split(". ")[0]
+    title = report[HEADINGS[3]].split(": ")[1].split(". ")[0]
     formulas = {part.split("(")[0]: part.split("(")[1] for part in title[:-1].split(") ")}
     fit = ddml.Pradel(ddml.read(tmp_path / "a.csv", groups=["site"], begin_time=1990), **formulas).fit()
     assert "site" in formulas["phi"]
     for name, digits in (("phi", 3), ("lam_realized", 3), ("N", 1)):
         for row in fit.estimates(name).query("status == 'ok'").itertuples():
-            assert f"{row.estimate:.{digits}f} ({row.se:.{digits}f})" in report[HEADINGS[2]]
-    assert report[HEADINGS[3]].startswith("Not done: The regression has 2 usable pair")
+            assert f"{row.estimate:.{digits}f} ({row.se:.{digits}f})" in report[HEADINGS[3]]
+    assert report[HEADINGS[4]].startswith("Not done: The regression has 2 usable pair")
 
 
 def test_refusals_stand_under_their_headings(tmp_path, capsys):
@@ -92,11 +94,50 @@ def test_bad_input_exits_with_one_message(tmp_path, capsys, content, flags, mess
 
 def test_real_data(shared, capsys):
     hoopoe = analyze(capsys, shared / "data/hoopoe/breeders.csv")
-    assert "13 pairs" in hoopoe[HEADINGS[3]]
-    assert "Warning: Sampling error accounts for most" in hoopoe[HEADINGS[3]]
+    assert "13 pairs" in hoopoe[HEADINGS[4]]
+    assert "Warning: Sampling error accounts for most" in hoopoe[HEADINGS[4]]
     dipper = analyze(capsys, shared / "data/dipper.inp", "--groups", "sex=Male,Female")
     assert "Female (153), Male (141)" in dipper["Data"]
     assert "17 -892.73" in dipper["Pradel models"]
-    assert "-0.5815 (se 0.2161)" in hoopoe[HEADINGS[4]]
-    assert "little power" in dipper[HEADINGS[4]]
-    assert dipper[HEADINGS[3]].startswith("Not done: Sampling error accounts for all")
+    assert "-0.5815 (se 0.2161)" in hoopoe[HEADINGS[5]]
+    assert "little power" in dipper[HEADINGS[5]]
+    assert dipper[HEADINGS[4]].startswith("Not done: Sampling error accounts for all")
+
+
+def test_fit_gives_the_librarys_numbers_as_text_json_and_a_file(birds, tmp_path, capsys):
+    birds.to_frame().to_csv(tmp_path / "a.csv", index=False)
+    flags = ["--model", "Pradel", "--phi", "~sex + rain", "--f", "~1", "--time-covariate", "rain=3,1,4,1,5"]
+    flags += ["--fix", "p", "time == 1", "0.5", "--link", "phi=sin", "--c-hat", "1.5", "--estimates", "phi,lam"]
+    options = {
+        "time_covariates": {"rain": [3, 1, 4, 1, 5]},
+        "fixed": {"p": {"time == 1": 0.5}},
+        "links": {"phi": "sin"},
+    }
+    fit = ddml.Pradel(ddml.read(tmp_path / "a.csv"), phi="~sex + rain", f="~1", **options).fit().with_c_hat(1.5)
+    assert main(["fit", str(tmp_path / "a.csv"), *flags]) == 0
+    assert str(fit.summary()) in capsys.readouterr().out
+    assert main(["fit", str(tmp_path / "a.csv"), *flags, "--json", "--save", str(tmp_path / "fit.json")]) == 0
+    report = json.loads(capsys.readouterr().out)
+    assert report["qaicc"] == pytest.approx(fit.qaicc) == ddml.load(tmp_path / "fit.json").qaicc
+    assert report["bse"] == pytest.approx(fit.bse.to_dict())
+    pd.testing.assert_frame_equal(pd.DataFrame(report["estimates"]["lam"]), fit.estimates("lam"), check_dtype=False)
+
+
+def test_json_holds_warnings_refusals_and_null_for_no_number(tmp_path, capsys):
+    (tmp_path / "a.inp").write_text("111 5; 110 2; 101 6; 100 3; 011 6; 010 3; 001 5; 000 1;")
+    assert main(["fit", str(tmp_path / "a.inp"), "--ci", "profile", "--json"]) == 0
+    report = json.loads(capsys.readouterr().out)
+    assert (report["estimates"]["phi"][0]["se"], round(report["estimates"]["phi"][0]["lower"], 4)) == (None, 0.8216)
+    assert "Left out 1 animal" in report["warnings"][0]["message"]
+    assert main(["analyze", str(tmp_path / "a.inp"), "--json"]) == 0
+    report = json.loads(capsys.readouterr().out)
+    assert (len(report["models"]), report["data"]["n_animals"]) == (8, 30)
+    assert "at least 5 occasions" in report["not_done"]["Density dependence (test of growth)"]
+
+
+@pytest.mark.parametrize("flags", [["--lam", "~1"], ["--phi", "~wing"], ["--estimates", "N"], ["--c-hat", "0.5"]])
+def test_a_model_that_cannot_be_fitted_gives_one_message(tmp_path, capsys, flags):
+    (tmp_path / "a.inp").write_text("111 5; 110 2; 101 6; 100 3;")
+    assert main(["fit", str(tmp_path / "a.inp"), "--json", *flags]) == 2
+    output = capsys.readouterr()
+    assert (output.out, output.err.count("\n")) == ("", 1)

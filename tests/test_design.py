@@ -63,7 +63,7 @@ def test_an_offset_agrees_with_a_binomial_regression(known_fates):
 
 def test_main_effects_are_those_of_formulaic():
     variables = {"v0": pd.Categorical.from_codes([0, 2, 1, 2], [0, 1, 2]), "v1": np.arange(4.0)}
-    matrix, names = model_matrix([("1",), ("v0",), ("v1",)], variables, 4)
+    matrix, names, _ = model_matrix([("1",), ("v0",), ("v1",)], variables, 4)
     expected = formulaic.model_matrix("v0 + v1", pd.DataFrame(variables))
     assert names == list(expected)
     np.testing.assert_array_equal(matrix, expected)
@@ -237,7 +237,7 @@ def test_animals_with_a_missing_covariate_are_not_dropped(birds):
 @pytest.mark.parametrize("family", [ddml.CJS, ddml.Pradel, ddml.POPAN, ddml.JollySeber])
 @pytest.mark.parametrize(
     ("ch", "intervals", "message"),
-    [("1.1", None, "'.' at occasion 2"), ("1A0", None, "states"), ("111", [0, 1], "is 0"), ("100", None, "recaptures")],
+    [("1A0", None, "states"), ("111", [0, 1], "is 0"), ("100", None, "recaptures")],
 )
 def test_data_that_a_model_cannot_use_are_refused(family, ch, intervals, message):
     with pytest.raises(ddml.ModelError, match=message):

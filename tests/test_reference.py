@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy import stats
 
 import ddml
 from tests.conftest import shared_cases
@@ -14,6 +15,8 @@ def is_built(case):
 
 CASES = shared_cases("reference/cases.json", lambda cases: filter(is_built, cases), lambda case: case["id"])
 TABLES = shared_cases("reference/workflow.json", lambda file: file["model_tables"], lambda table: table["data"])
+FIT_TESTS = shared_cases("reference/workflow.json", lambda file: file["goodness_of_fit"], lambda case: case["data"])
+COMPONENTS = shared_cases("reference/workflow.json", lambda file: [file["variance_components"]], lambda case: "MARK")
 
 
 @pytest.mark.parametrize("case", CASES)
@@ -46,10 +49,36 @@ def test_reference_model_table(table, shared):
     data = ddml.read(shared / "data" / table["data"], **table.get("read", {}))
     model, covariates = getattr(ddml, table["model"]), table.get("time_covariates")
     fits = [model(data, phi=row["phi"], p=row["p"], time_covariates=covariates).fit() for row in table["rows"]]
+    formulas = {name: sorted({row[name] for row in table["rows"]}) for name in ("phi", "p")}
+    every = ddml.fit_set(model, data, time_covariates=covariates, c_hat=table["c_hat"], **formulas).table
+    for row in table["rows"]:
+        found = every.set_index("model").loc[f"phi({row['phi']}) p({row['p']})"]
+        assert (found["n_params"], found["criterion"]) == pytest.approx((row["n_params"], row["criterion"]), abs=0.01)
     ranked = ddml.compare(fits, c_hat=table["c_hat"]).table
     rows = sorted(table["rows"], key=lambda row: row["criterion"])
     assert ranked["n_params"].tolist() == [row["n_params"] for row in rows]
     np.testing.assert_allclose(ranked["criterion"], [row["criterion"] for row in rows], atol=0.01)
+
+
+@pytest.mark.filterwarnings("ignore:Most tables are sparse")
+@pytest.mark.parametrize("case", FIT_TESTS)
+def test_fit_tests_agree_with_u_care(case, shared):
+    data = ddml.read(shared / "data" / case["data"], **case["read"])
+    table = ddml.goodness_of_fit(data.subset(case["subset"]) if case["subset"] else data).table
+    for test, (statistic, df) in case["tests"].items():
+        if test in ("3.SR", "2.CT") or df < 5:
+            assert table.loc[test, ["statistic", "df"]].tolist() == pytest.approx([statistic, df], abs=0.02)
+        else:
+            # These depend on how sparse tables are pooled.
+            assert (table.loc[test, "pvalue"] < 0.05) == (stats.chi2.sf(statistic, df) < 0.05)
+            assert table.loc[test, "statistic"] / table.loc[test, "df"] == pytest.approx(statistic / df, rel=0.1)
+
+
+@pytest.mark.parametrize("case", COMPONENTS)
+def test_variance_components_agree_with_mark(case):
+    parts = ddml.variance_components(case["estimates"], cov=np.diag(case["se"]) ** 2)
+    found = [parts.sigma2, *parts.sigma2_interval, *parts.params, *parts.bse, *parts.shrunk]
+    assert found == pytest.approx([case["sigma2"], *case["sigma2_interval"], *case["mean"], *case["shrunk"]], rel=0.005)
 
 
 @pytest.mark.parametrize(("groups", "deviance"), [([], 58.157883), (["sex"], 84.360551)])

@@ -30,7 +30,7 @@ def test_fitting_is_silent_and_repeatable(birds, capsys):
 
 
 def test_unknown_options_are_errors(birds):
-    for call in (lambda: ddml.CJS(birds, Phi="~1"), lambda: ddml.CJS(birds, "~1"), lambda: ddml.CJS(birds).fit(disp=0)):
+    for call in (lambda: ddml.CJS(birds, Phi="~1"), lambda: ddml.CJS(birds, "~1"), lambda: ddml.CJS(birds).fit(tol=0)):
         with pytest.raises(TypeError):
             call()
 
@@ -98,12 +98,12 @@ def test_results_can_pass_between_processes(fit):
     pd.testing.assert_frame_equal(pickle.loads(pickle.dumps(fit)).estimates("p"), fit.estimates("p"))
 
 
-def test_methods_that_cannot_work_say_so(fit, tmp_path):
+def test_methods_that_cannot_work_say_so(fit):
     for call in (
-        fit.predict,
-        fit.wald_test_terms,
+        fit.model.predict,
+        fit.t_test_pairwise,
+        fit.remove_data,
         lambda: fit.conf_int(95),
-        lambda: fit.save(tmp_path / "fit"),
         lambda: ddml.CJS.from_formula("ch ~ 1", None),
     ):
         with pytest.raises(ddml.ModelError):
@@ -124,7 +124,7 @@ def test_compare_ranks_and_weights(birds, criterion, c_hat):
     assert models.table["model"].tolist() == scores.index.tolist()
     expected = np.column_stack([scores, scores - scores.min(), support / support.sum()])
     np.testing.assert_allclose(models.table[["criterion", "delta", "weight"]], expected)
-    assert models.best is fits[scores.index[0]]
+    np.testing.assert_allclose(models.best.bse, fits[scores.index[0]].bse * c_hat**0.5)
 
 
 def test_compare_keeps_models_with_the_same_formulas(birds):

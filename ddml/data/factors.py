@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ddml.arrays import Array
+from ddml.errors import ModelError, label, listing
 
 # Numbers as an array, and anything else as a pandas Categorical.
 Column: TypeAlias = Any
@@ -28,6 +29,18 @@ def as_factor(values: Any) -> pd.Categorical:
     order = sorted(range(len(levels)), key=lambda position: _natural_key(levels[position]))
     rank = np.append(np.argsort(order), -1).astype(int)
     return pd.Categorical.from_codes(rank[codes], np.asarray(levels)[order])
+
+
+def with_levels(values: Column, levels: pd.Index, name: str) -> pd.Categorical:
+    """New values of a factor. They are matched as they are written, so 1987 and 1987.0 are one level."""
+    own = as_factor(values)
+    known = {label(level): code for code, level in enumerate(levels)}
+    if unseen := [level for level in own.categories if label(level) not in known]:
+        raise ModelError(
+            f"{name} has no level {listing(unseen)} in the fitted model. Choose from: {listing(levels, 30)}."
+        )
+    codes = np.array([known[label(level)] for level in own.categories])
+    return pd.Categorical.from_codes(codes[own.codes], levels)
 
 
 def distinct_rows(columns: Iterable[Column], n_rows: int, *, sort: bool = False) -> tuple[Array, Array]:

@@ -11,6 +11,7 @@ import pandas as pd
 
 from ddml.arrays import Array
 from ddml.data import checks
+from ddml.data.ages import InitialAge, with_initial_age
 from ddml.data.factors import Column, as_column, as_factor, distinct_rows
 from ddml.data.matrix import frame_from_matrix
 from ddml.data.tallies import Tally, next_captures, tally
@@ -35,6 +36,9 @@ class Histories:
     groups : sequence of str, optional
         The columns whose combinations are the groups. By default, every column of text, categories or
         truth values that is not an identifier. An empty list pools all animals.
+    initial_age : str or dict, optional
+        The age at first capture, to which the design variable ``age`` adds: a column's name, or an age for each
+        level of a group, as in ``{"chick": 0, "adult": 1}``. A column called ``initial_age`` is used unasked.
 
     Examples
     --------
@@ -55,13 +59,14 @@ class Histories:
         begin_time: float = 1,
         *,
         groups: Sequence[str] | None = None,
+        initial_age: InitialAge = None,
     ) -> None:
         if not isinstance(frame, pd.DataFrame):
             raise DataError(
                 f"Histories needs a pandas DataFrame with a column 'ch', not a {type(frame).__name__}. "
                 "Use ddml.read for a file, and Histories.from_matrix for an array."
             )
-        self._load(frame, lambda row: f"Row {frame.index[row]}", groups)
+        self._load(frame, lambda row: f"Row {frame.index[row]}", groups, initial_age)
         self._set_times(intervals, begin_time)
 
     @classmethod
@@ -178,7 +183,9 @@ class Histories:
     def _covariates(self) -> list[str]:
         return list(self._frame.columns[2:])
 
-    def _load(self, frame: pd.DataFrame, place: checks.Place, groups: Sequence[str] | None) -> None:
+    def _load(
+        self, frame: pd.DataFrame, place: checks.Place, groups: Sequence[str] | None, initial_age: InitialAge = None
+    ) -> None:
         frame = frame.rename(columns=str)
         if frame.columns.has_duplicates:
             raise DataError(f"Two columns are called {frame.columns[frame.columns.duplicated()][0]!r}. Rename one.")
@@ -206,6 +213,7 @@ class Histories:
         kept = frame.assign(freq=freq).loc[keep, ["ch", "freq", *others]].reset_index(drop=True).infer_objects()
         checks.warn_of_mixed_columns(kept[others])
         self._groups = checks.checked_groups(kept[others], groups)
+        kept = with_initial_age(kept, self._groups, initial_age)
         for name in self._groups:
             if kept[name].dtype.kind in "iuf":
                 kept[name] = as_factor(kept[name])
@@ -223,9 +231,10 @@ class Histories:
         groups: Sequence[str] | None,
         intervals: Sequence[float] | None,
         begin_time: float,
+        initial_age: InitialAge,
     ) -> Histories:
         data = cls.__new__(cls)
-        data._load(frame, place, groups)
+        data._load(frame, place, groups, initial_age)
         data._set_times(intervals, begin_time)
         return data
 
@@ -234,6 +243,17 @@ class Histories:
         data = copy.copy(self)
         data._load(frame, "Row {}".format, self._groups)
         return data
+
+    def _dots(self, *, after_first: bool = False) -> Array | None:
+        """The occasions on which each row was not sought, or None if there are none."""
+        dots = self._symbols == ord(".")
+        if after_first and dots.any():
+            dots &= np.logical_or.accumulate(self._caught, axis=1)
+        return dots if dots.any() else None
+
+    def _equals(self, other: Histories) -> bool:
+        same_times = np.array_equal(self._intervals, other._intervals) and self._times[0] == other._times[0]
+        return same_times and self._groups == other._groups and self._frame.equals(other._frame)
 
     def _column(self, name: str) -> Column:
         return as_column(self._frame[name])

@@ -24,9 +24,11 @@ class Occasions(NamedTuple):
     has_gaps: bool = False
 
 
-def history_texts(caught: Array) -> Array:
+def history_texts(caught: Array, dots: Array | None = None) -> Array:
     """Rows of truth values as text, such as '0110'."""
     symbols = np.ascontiguousarray(caught, dtype=np.uint8) + np.uint8(ord("0"))
+    if dots is not None:
+        symbols[dots] = ord(".")
     return symbols.view(f"S{caught.shape[1]}").ravel().astype(str)
 
 

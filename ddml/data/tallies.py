@@ -7,6 +7,8 @@ import numpy as np
 
 from ddml.arrays import Array
 
+_CELLS_IN_A_PART = 8000
+
 
 @dataclass(frozen=True)
 class Tally:
@@ -40,6 +42,14 @@ class Tally:
         """Caught before and after an occasion, but not at it."""
         return self.survived - (self.caught - self.last)
 
+    @cached_property
+    def parts(self) -> list[tuple[slice, "Tally"]]:
+        """The strata in runs that are small enough for a processor's cache."""
+        width = max(1, _CELLS_IN_A_PART // len(self.caught))
+        spans = [slice(start, start + width) for start in range(0, self.caught.shape[1], width)]
+        fields = (self.caught, self.first, self.last, self.lost)
+        return [(span, Tally(*(counts[:, span].astype(float) for counts in fields))) for span in spans]
+
     def columns(self) -> dict[str, Array]:
         """The counts under Jolly's (1965) letters."""
         return {
@@ -67,6 +77,12 @@ def tally(caught: Array, freq: Array, stratum: Array, n_strata: int) -> Tally:
     rows, occasions = np.nonzero(caught)
     everyone, lost = np.arange(len(freq)), np.flatnonzero(freq < 0)
     return Tally(count(occasions, rows), count(first, everyone), count(last, everyone), count(last[lost], lost))
+
+
+def repeats(caught: Array, freq: Array, stratum: Array, n_strata: int) -> Array:
+    """How many animals were caught at both ends of each interval, by (interval, stratum)."""
+    rows, intervals = np.nonzero(caught[:, 1:] & caught[:, :-1])
+    return _totals(intervals, stratum[rows], np.abs(freq[rows]), (caught.shape[1] - 1, n_strata))
 
 
 def next_captures(caught: Array, freq: Array) -> Array:

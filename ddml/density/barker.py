@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from typing import Any, NoReturn, cast
 
 import numpy as np
@@ -178,6 +179,13 @@ class BarkerRegression(Model):
             BarkerResults,
             LabelledResults(BarkerResults(self, params, covariance, share, [*self._notes, *doubts], use_t)),
         )
+
+    @classmethod
+    def _restored(cls, state: dict[str, Any]) -> BarkerResults:
+        model = cls(state["endog"], state["exog"], **state["options"])
+        model._rate, model._notes = state["rate"], state["notes"]
+        with warnings.catch_warnings(action="ignore", category=ReliabilityWarning):
+            return model.fit(use_t=state["use_t"])
 
     def predict(self, *args: Any, **kwargs: Any) -> NoReturn:
         """Not available."""

@@ -17,8 +17,11 @@ from ddml.errors import ModelError
 from ddml.inference.process_variance import process_variance
 from ddml.models.coefficients import CoefficientResults
 from ddml.models.summary import coefficient_summary, number
+from ddml.plots.figures import axis_title, cross_plot
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
     from ddml.density.barker import BarkerRegression
 
 
@@ -103,6 +106,38 @@ class BarkerResults(CoefficientResults):
         notes = ["Standard errors are from the jackknife.", self._odds_sentence(alpha), self._caveat]
         title = f"Barker regression of {self.model.endog_names} on {name}"
         return coefficient_summary(self, title, facts, [*notes, *self._notes], alpha)
+
+    def plot(self, *, alpha: float = 0.05, ax: Axes | None = None) -> Axes:
+        """The pairs with a bar of one standard error each way, the adjusted line with its band, and the naive line.
+
+        Other covariates stay at their means. It returns the matplotlib axes.
+        """
+        model, slope = self.model, self._slope
+        x, x_se = model.exog[:, slope], np.sqrt(model.exog_var[:, slope, slope])
+        se = 0.0 if model.endog_cov is None else np.sqrt(np.diag(model.endog_cov))
+        bars = {"lower": model.endog - se, "upper": model.endog + se, "x_lower": x - x_se, "x_upper": x + x_se}
+        grid = np.tile(model.exog.mean(axis=0), (101, 1))
+        grid[:, slope] = np.linspace(x.min(), x.max(), len(grid))
+        lower, upper = self.t_test(grid).conf_int(alpha).T
+        lines = [
+            {"line": "Adjusted", "style": "-", "estimate": grid @ self.params, "lower": lower, "upper": upper},
+            {"line": "Naive", "style": "--", "estimate": grid @ self.naive.params.to_numpy()},
+        ]
+        frame = pd.concat([pd.DataFrame(line | {"x": grid[:, slope]}) for line in lines])
+        titles = axis_title(model.exog_names[slope]), axis_title(str(model.endog_names))
+        return cross_plot(pd.DataFrame({"x": x, "estimate": model.endog} | bars), frame, ["line"], titles, ax)
+
+    def _repr_html_(self) -> str:
+        return self.summary().as_html()
+
+    def _state(self) -> dict[str, Any]:
+        model = self.model
+        options = {name: getattr(model, name) for name in ("exog_var", "cross_cov", "endog_cov")} | {
+            "link": model._link
+        }
+        inputs = {"endog": model.data.orig_endog, "exog": model.data.orig_exog, "options": options}
+        estimates = {name: dict(zip(model.exog_names, getattr(self, name), strict=True)) for name in ("params", "bse")}
+        return {"kind": "barker", "rate": model._rate, "notes": model._notes, "use_t": self.use_t} | inputs | estimates
 
     def __repr__(self) -> str:
         return f"<Barker regression of {self.model.endog_names}, {self.nobs} pairs>"

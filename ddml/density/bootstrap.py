@@ -41,6 +41,7 @@ class Hypothesis:
     truth: Array
     initial: Array
     root: float
+    lead: float  # by how much it fits the real data better than the full model, which it should not
 
     @classmethod
     def fitted(cls, model: DensityPradel, full: Marginal, held: dict[int, float]) -> Hypothesis | None:
@@ -49,7 +50,7 @@ class Hypothesis:
             if null is None:
                 return None
             truth, initial = _corrected(model, null, held), model._initial_sizes(null.point)
-        return cls(model, held, truth, initial, signed_root(full, null, held))
+        return cls(model, held, truth, initial, signed_root(full, null, held), null.value - full.value)
 
     def resample(self, seed: np.random.SeedSequence) -> float:
         """The statistic of one simulated study, or NaN if it cannot be fitted."""

@@ -4,11 +4,10 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from ddml.arrays import Array
-from ddml.errors import ModelError, choices, label, listing
-from ddml.expressions import Expression
+from ddml.errors import ModelError, listing
+from ddml.expressions import chosen_rows
 from ddml.inference.estimates import BOUNDARY, CONFOUNDED, FIXED, Estimates
 from ddml.models import quantities
 from ddml.models.jolly_seber import JollySeberResults
@@ -47,7 +46,7 @@ def pairs_from_fit(fit: Any, name: str, subset: str | None, notes: list[str]) ->
     results = getattr(fit, "_results", fit)
     if isinstance(results, JollySeberResults):
         classes, times = results.model._classes, results.model._times
-        groups = _chosen_groups(classes, subset)
+        groups = chosen_rows(classes, subset)
         rates, sizes = results._estimates(name), results._estimates("N")
         return _usable(*_paired(name, rates, sizes, groups, times), notes), times
     if not isinstance(results, Results) or not isinstance(results.model, Pradel | POPAN):
@@ -66,7 +65,7 @@ def _from_likelihood(results: Results, model: Pradel | POPAN, name: str, subset:
         raise ModelError("The fit did not converge, so its covariances are not valid. Use JollySeber.")
     if len(model._strata) > len(classes):
         raise ModelError("The fit has individual covariates, so it has no one rate for each time. Use JollySeber.")
-    groups = _chosen_groups(classes, subset)
+    groups = chosen_rows(classes, subset)
     for parameter in (name, *_RECRUITMENT):
         if not _varies_freely(model, parameter, groups):
             raise ModelError(
@@ -92,7 +91,8 @@ def _from_likelihood(results: Results, model: Pradel | POPAN, name: str, subset:
     # A Hessian describes expected abundance, around which the true one varies as a multinomial count.
     by_group = sizes.values.reshape(-1, len(classes))[:-1, groups]
     with np.errstate(all="ignore"):
-        size_var = pairs.size_var - (by_group * (1 - by_group / model._ever_present(solution)[groups])).sum(axis=1)
+        demographic = (by_group * (1 - by_group / model._ever_present(solution)[groups])).sum(axis=1)
+        size_var = pairs.size_var - solution.c_hat * demographic
     if (short := usable & (size_var < -0.01 * pairs.size)).any():
         notes.append(
             f"The variance of N at time {listing(pairs.times[short])} is less than its demographic part, so "
@@ -102,7 +102,7 @@ def _from_likelihood(results: Results, model: Pradel | POPAN, name: str, subset:
     if name == "f":
         # Entries do not follow abundance in that model, so a chance excess of animals lowers entries per head.
         lam = pairs.rate + results._by_time("phi").values[groups[0] :: len(classes)]
-        cross_cov = cross_cov + _dilution(lam, pairs.rate, data._intervals)
+        cross_cov = cross_cov + solution.c_hat * _dilution(lam, pairs.rate, data._intervals)
     return _usable(replace(pairs, size_var=np.maximum(size_var, 0.0), cross_cov=cross_cov), usable, notes)
 
 
@@ -110,20 +110,6 @@ def _dilution(lam: Array, f: Array, intervals: Array) -> Array:
     """Minus the demographic covariance of f with N. It is f itself over an interval of 1."""
     with np.errstate(all="ignore"):
         return lam * (1 - (1 - f / lam) ** intervals) / intervals
-
-
-def _chosen_groups(classes: pd.DataFrame, subset: str | None) -> Array:
-    if subset is None:
-        return np.arange(len(classes))
-    query = Expression(subset, f"subset={subset!r}", ModelError)
-    for name in query.names:
-        if name not in classes:
-            raise ModelError(f"subset={subset!r}: the fit has no groups by {name!r}. {choices(name, classes)}")
-    chosen = np.flatnonzero(query.select(classes.__getitem__, len(classes)))
-    if not chosen.size:
-        known = listing(" ".join(map(label, row)) for row in classes.itertuples(index=False))
-        raise ModelError(f"subset={subset!r} selects no group. The groups are {known}.")
-    return chosen
 
 
 def _varies_freely(model: Pradel | POPAN, name: str, groups: Array) -> bool:

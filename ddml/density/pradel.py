@@ -2,14 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
 from numbers import Real
-from typing import ClassVar, cast
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
-import pandas as pd
 
 from ddml.arrays import Array
 from ddml.data.histories import Histories
@@ -24,10 +21,11 @@ from ddml.design.formula import Formula
 from ddml.design.parameter import LAM, PHI, F, P, Parameter
 from ddml.design.specification import Specification, by_parameter
 from ddml.errors import ModelError, ReliabilityWarning, label, listing, warn
+from ddml.inference.laplace import Laplace, Marginal
 from ddml.inference.solution import Quantity, Solution
 from ddml.models import quantities, simulation
 from ddml.models.base import DesignData, Fixed, FormulaModel, Links, TimeCovariates
-from ddml.models.mixed_fitting import laplace_of, solve_mixed
+from ddml.models.mixed_fitting import laplace_of
 from ddml.models.pradel import Pradel
 from ddml.models.requirements import require_single_state
 from ddml.models.results import Results
@@ -82,6 +80,7 @@ class DensityPradel(Pradel):
     )
     _HAS_DENSITY = True
     _DERIVED: ClassVar[tuple[str, ...]] = (*Pradel._DERIVED, "equilibrium")
+    _MIXED_RESULTS = DensityResults
     _design: Feedback
 
     def __init__(
@@ -127,11 +126,9 @@ class DensityPradel(Pradel):
                 f"you read the data, with groups={[*data.groups, *extra]}."
             )
 
-    def fit(
-        self, start_params: Sequence[float] | pd.Series | None = None, *, maxiter: int = 500, reml: bool = False
-    ) -> DensityResults:
-        """Maximise the likelihood. The options are those of `Pradel.fit`."""
-        return cast(DensityResults, super().fit(start_params, maxiter=maxiter, reml=reml))
+    if TYPE_CHECKING:
+
+        def fit(self, *args: Any, **kwargs: Any) -> DensityResults: ...
 
     def _block(self, spec: Specification) -> Block:
         name = spec.parameter.name
@@ -147,8 +144,12 @@ class DensityPradel(Pradel):
     def _assemble(self, blocks: list[Block]) -> Design:
         return Feedback(blocks, self._driver, self.form, self.histories._intervals)
 
-    def _solve(self, start: Array | None, maxiter: int, reml: bool) -> Results:
-        return DensityResults(self, *solve_mixed(self, start, maxiter, reml, partial(from_null, self._design)), reml)
+    def _rival(self, laplace: Laplace, found: Marginal) -> Marginal | None:
+        return from_null(self._design, laplace, found)
+
+    @property
+    def _variety(self) -> str:
+        return self.form
 
     @property
     def _has_walls(self) -> bool:
@@ -156,11 +157,11 @@ class DensityPradel(Pradel):
 
     @property
     def _title(self) -> str:
-        shown = [block.spec.title for name, block in self._design.blocks.items() if name in ("phi", "p", self._driver)]
-        eta = self._design.blocks["eta"]
-        return " ".join(
-            [*shown, *([eta.spec.title] if eta.n_free else []), *(["linear"] if self.form != "log" else [])]
-        )
+        return super()._title + (" linear" if self.form == "linear" else "")
+
+    @property
+    def _shown_parameters(self) -> list[str]:
+        return [name for name in super()._shown_parameters if name != FIRST]
 
     def _start_values(self, rough: Rough) -> dict[str, Array | float]:
         power = 1 / self.histories._intervals.mean()

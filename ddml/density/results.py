@@ -10,19 +10,22 @@ from ddml.arrays import Seed
 from ddml.density.bootstrap import Hypothesis
 from ddml.density.calibrated import (
     ALTERNATIVES,
-    DensityInterval,
     DensityTest,
     bootstrap_test,
-    inverted_test,
-    resample_seeds,
 )
+from ddml.density.inversion import DensityInterval, Trials, inverted_test
+from ddml.density.plotting import plot_on_density
 from ddml.errors import ModelError, ReliabilityWarning, choices, listing, warn
-from ddml.inference.estimates import Estimates, normal_quantile
+from ddml.inference.estimates import normal_quantile
+from ddml.inference.resampling import resample_seeds
 from ddml.models.mixed_fitting import refit
 from ddml.models.mixed_results import ZERO_SD, MixedResults
+from ddml.models.plotting import plot_table
 from ddml.models.results import Results
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
     from ddml.density.pradel import DensityPradel
 
 
@@ -90,9 +93,7 @@ class DensityResults(MixedResults):
         normal_quantile(alpha)
         if len(slopes) > 1:
             raise ModelError(f"{name} has {len(slopes)} slopes on density, and an interval needs one. Simplify it.")
-        seeds = resample_seeds(seed, n_boot)
-        if n_boot + 1 < 2 / alpha:
-            raise ModelError(f"A {1 - alpha:.0%} interval needs n_boot of at least {2 / alpha - 1:.0f}.")
+        seeds = resample_seeds(seed, n_boot, alpha)
         design = self.model._design
         row = int(np.searchsorted(design.outer, slopes[0]))
         scale, slope, se = design.to_coefficients[row, slopes[0]], float(self.params[row]), float(self.bse[row])
@@ -100,7 +101,7 @@ class DensityResults(MixedResults):
         def hypothesis_at(trial: float) -> Hypothesis | None:
             return Hypothesis.fitted(self.model, self._marginal, {slopes[0]: trial / scale})
 
-        return inverted_test(hypothesis_at, name, slope, se, alpha, seeds, n_jobs)
+        return inverted_test(Trials(hypothesis_at, slope, alpha, seeds, n_jobs), name, se)
 
     def variance_explained(self, parameter: str | None = None) -> float:
         """One less the variance of ``(1|time)`` in this fit over that in the fit without density.
@@ -140,12 +141,18 @@ class DensityResults(MixedResults):
             raise ModelError("The fit did not converge, so its slopes cannot be judged. Simplify the model.")
         if self.reml and needs_ml:
             raise ModelError("The test uses the ordinary likelihood. Fit again without reml.")
+        if self.c_hat != 1 and needs_ml:
+            raise ModelError("The test simulates from the model, and cannot allow for c_hat. Use the fit without it.")
         if np.isnan(self.bse[np.searchsorted(design.outer, found[name])]).any():
             raise ModelError(f"The data do not determine the slope of {name} on density. Simplify the model.")
         return name, found[name]
 
-    def _by_time(self, name: str) -> Estimates:
-        return self._estimates(name)
+    def _plot(self, name: str, x: str | None, subset: str | None, alpha: float, ax: Axes | None) -> Axes:
+        if x == "density":
+            return plot_on_density(self, name, subset, alpha, ax)
+        if x in (None, "time"):
+            return plot_table(self.estimates(name, alpha=alpha), name, x, subset, ax)
+        return super()._plot(name, x, subset, alpha, ax)
 
     def _notes(self) -> list[str]:
         notes, design = super()._notes(), self.model._design

@@ -11,7 +11,11 @@ from ddml.design.formula import Formula
 from ddml.errors import ModelError
 from ddml.inference.estimates import normal_quantile
 from ddml.models.results import Results
-from ddml.selection.model_set import ModelSet, compare
+from ddml.models.summary import html_report
+from ddml.selection.fit_set import fit_set
+from ddml.selection.model_set import ModelSet
+
+_CAVEAT = "Weights favour density on growth even where there is none. Test it with density_test."
 
 
 class DensityModelSet(ModelSet):
@@ -22,7 +26,7 @@ class DensityModelSet(ModelSet):
     """
 
     def __init__(self, fits: dict[str, Results], names: list[str]) -> None:
-        super().__init__(fits, 1.0, "aicc")
+        super().__init__(fits, "aicc")
         weights, z, rows = self.table["weight"].to_numpy(), normal_quantile(0.05), {}
         for name in names:
             held = np.array([f"{name}.density" in fit.params for fit in self.fits.values()])
@@ -38,10 +42,13 @@ class DensityModelSet(ModelSet):
         )
 
     def __repr__(self) -> str:
-        return (
-            f"{super().__repr__()}\n\n{self.slopes.round(3)}\n\n"
-            "Weights favour density on growth even where there is none. Test it with density_test."
-        )
+        return f"{super().__repr__()}\n\n{self.slopes.round(3)}\n\n{_CAVEAT}"
+
+    def _repr_html_(self) -> str:
+        return super()._repr_html_() + html_report([self.slopes], [_CAVEAT])
+
+    def _state(self) -> dict[str, Any]:
+        return super()._state() | {"kind": "density_model_set", "slopes": list(self.slopes.index)}
 
 
 def density_models(
@@ -75,10 +82,8 @@ def density_models(
     for formula in formulas.values():
         if formula.slope_terms:
             raise ModelError(f"{formula.place}: leave density out, since density_models adds it.")
-    driver, fits = next(iter(growth)), []
-    for chosen in ((), (driver,), ("phi",), (driver, "phi")):
-        texts: dict[str, Any] = {
-            name: f"~density + {own.text[1:]}" if name in chosen else own.text for name, own in formulas.items()
-        }
-        fits.append(DensityPradel(data, **(options | texts)).fit())
-    return DensityModelSet(compare(fits).fits, list(formulas))
+    texts: dict[str, Any] = {name: [own.text, f"~density + {own.text[1:]}"] for name, own in formulas.items()}
+    models = fit_set(DensityPradel, data, **(options | texts))
+    if models.failed:
+        raise ModelError(next(iter(models.failed.values())))
+    return DensityModelSet(models.fits, list(formulas))

@@ -19,10 +19,17 @@ class Basis:
     columns: Array
     kept: list[int]  # the columns of the matrix that others to their left do not determine
     to_coefficients: Array
+    dropped: Array  # the other columns
 
     def coordinates(self, target: Array) -> Array:
         """The least-squares fit to a value for each row."""
         return target @ self.columns / (self.columns**2).sum(axis=0)
+
+    def extended(self, matrix: Array) -> tuple[Array, Array]:
+        """The basis on other rows, and whether each keeps the dependence for which columns were dropped."""
+        columns, dropped = matrix[:, self.kept] @ self.to_coefficients, np.delete(matrix, self.kept, axis=1)
+        error = np.abs(columns @ self.coordinates(self.dropped.T).T - dropped)
+        return columns, np.all(error <= 1e-7 * np.abs(self.dropped).max(axis=0, initial=1e-7), axis=1)
 
     def leverage(self) -> Array:
         """1 for each row that can move without moving any other."""
@@ -41,9 +48,10 @@ def orthogonal_basis(matrix: Array) -> Basis:
         if length > _DEPENDENT * np.linalg.norm(column):
             rows[len(kept)] = residual / length
             kept.append(index)
+    dropped = np.delete(matrix, kept, axis=1)
     if len(kept) == n_rows:
         # A coordinate for each row keeps a boundary in one row from touching the others.
-        return Basis(np.eye(n_rows), kept, np.linalg.inv(matrix[:, kept]))
+        return Basis(np.eye(n_rows), kept, np.linalg.inv(matrix[:, kept]), dropped)
     unit = rows[: len(kept)].T
     sizes = np.abs(unit).max(axis=0, initial=0.0)
-    return Basis(unit / sizes, kept, np.linalg.inv(np.triu(unit.T @ matrix[:, kept])) / sizes)
+    return Basis(unit / sizes, kept, np.linalg.inv(np.triu(unit.T @ matrix[:, kept])) / sizes, dropped)

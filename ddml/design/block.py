@@ -7,15 +7,19 @@ import pandas as pd
 
 from ddml.arrays import Array
 from ddml.data.factors import distinct_rows, row_keys
+from ddml.design.formula import Coding
 from ddml.design.labels import row_labels
+from ddml.design.layout import Layout
 from ddml.design.links import LINKS, Link, MultinomialLogit
-from ddml.design.predictor import Matrices, Predictor
+from ddml.design.predictor import Columns, Matrices, Predictor
 from ddml.design.specification import Specification
-from ddml.design.variables import Cells, Strata
+from ddml.design.strata import JUST_CAUGHT, Cells, Strata
 from ddml.errors import ModelError
 
 # Cells before a cohort's release hold no counts, and need only a harmless value.
 _UNUSED = 0.5
+# Above this many cells, it pays to treat a parameter that time does not change as one row of them.
+_MANY_CELLS = 5000
 
 
 class Block:
@@ -27,15 +31,21 @@ class Block:
 
     def __init__(self, spec: Specification, strata: Strata, revise: Callable[[Array], Array] | None = None) -> None:
         self.spec, self.parameter = spec, spec.parameter
-        live = strata.live(len(spec.variables.occasions))
-        self._classes, class_of_cell = _classes(spec, strata, live, every_cell=revise is not None)
-        fixed = spec.fixed_values(self._classes)
+        self._strata, live, unused = strata, strata.live(len(spec.variables.occasions)), _UNUSED
+        if self.parameter.is_detection and strata.sought is not None:
+            live, unused = live & strata.sought[spec.variables.occasions], 0.0
+        shape = live.shape
+        self._is_steady = live.size > _MANY_CELLS and revise is None and not spec.needs.time and bool(live.all())
+        if self._is_steady:
+            live = live[:1]
+        self.classes, class_of_cell = _classes(spec, strata, live, every_cell=revise is not None)
+        fixed = spec.fixed_values(self.classes)
         if revise is not None:
             fixed = revise(fixed.reshape(live.shape)).ravel()
         free, held = np.flatnonzero(np.isnan(fixed)), np.flatnonzero(~np.isnan(fixed))
-        matrices = self._evaluate(self._classes.take(free))
+        matrices, self.coding = self._evaluate(self.classes.take(free))
 
-        keys = [row_keys(matrices.stacked())]
+        keys = [matrices.keys()]
         if spec.link == "mlogit":
             # Equal predictors give equal chances only among equal competitors.
             content = np.unique(np.nan_to_num(fixed, nan=-1.0), return_inverse=True)[1] + len(fixed)
@@ -44,20 +54,21 @@ class Block:
             sets[class_of_cell] = row_keys(content[class_of_cell].T)
             keys.append(sets[free])
         free_rows, first_free = distinct_rows(keys, len(free))
-        labels = [spec.variables.column(name, self._classes.take(held)) for name in spec.names]
+        labels = [spec.variables.column(name, self.classes.take(held)) for name in spec.names]
         held_rows, first_held = distinct_rows([fixed[held], *labels], len(held))
         self.n_free, self.n_rows = len(first_free), len(first_free) + len(first_held)
         self._row_of_class = np.empty(len(fixed), dtype=int)
         self._row_of_class[free], self._row_of_class[held] = free_rows, self.n_free + held_rows
-        self.index = np.where(live, self._row_of_class[class_of_cell], self.n_rows)
-        self._constants = np.append(fixed[held][first_held], _UNUSED)
+        index = np.where(live, self._row_of_class[class_of_cell], self.n_rows)
+        self.index = np.broadcast_to(index, shape) if self._is_steady else index
+        self._constants = np.append(fixed[held][first_held], unused)
 
         self.link: Link = self._multinomial(sets[free][first_free]) if spec.link == "mlogit" else LINKS[spec.link]
         self.predictor = Predictor(matrices, first_free, self.parameter.name, self._unit())
         self.names, self.basis = self.predictor.names, self.predictor.basis
 
-        by_row = np.argsort(self.index, axis=None, kind="stable")
-        starts = np.searchsorted(self.index.ravel()[by_row], np.arange(self.n_rows + 1))
+        by_row = np.argsort(index, axis=None, kind="stable")
+        starts = np.searchsorted(index.ravel()[by_row], np.arange(self.n_rows + 1))
         self._free_cells, self._free_starts = by_row[: starts[self.n_free]], starts[: self.n_free]
         self.order = np.argsort(by_row[starts[:-1]])  # the rows by their first time
 
@@ -66,11 +77,26 @@ class Block:
         """Whether the link lets an estimate leave the parameter's range."""
         return self.n_free > 0 and (self.link.lowest < 0 or (self.parameter.is_chance and self.link.highest > 1))
 
+    def fixed_rows(self) -> Array:
+        """NaN for each row that is estimated."""
+        return np.append(np.full(self.n_free, np.nan), self._constants[:-1])
+
     def fixed_cells(self) -> Array:
-        return np.concatenate([np.full(self.n_free, np.nan), self._constants[:-1], [np.nan]])[self.index]
+        return np.append(self.fixed_rows(), 0.0 if self._constants[-1] == 0 else np.nan)[self.index]
 
     def labels(self) -> pd.DataFrame:
-        return row_labels(self.spec, self._classes, self._row_of_class).iloc[self.order].reset_index(drop=True)
+        return row_labels(self.spec, self.classes, self._row_of_class).iloc[self.order].reset_index(drop=True)
+
+    def layout(self, *, reported: bool = True) -> Layout:
+        """Rows are numbered as they are reported, or else as they are stored."""
+        rank = np.append(np.argsort(self.order) if reported else np.arange(self.n_rows), -1)
+        return Layout(rank[self.index].reshape(len(self.index), -1, self._strata.n_classes), self._strata.code)
+
+    def cells(self, rows: Array) -> Array:
+        """The value of each cell, from those of the rows. The result may be read-only."""
+        if self._is_steady:
+            return np.broadcast_to(rows[:, self.index[:1]], (len(rows), *self.index.shape))
+        return rows[:, self.index]
 
     def rows(self, coordinates: Array) -> Array:
         """The value of each row, for a batch of coordinates."""
@@ -94,6 +120,8 @@ class Block:
 
     def to_rows(self, cells: Array) -> Array:
         """The sum over the cells of each row that is estimated."""
+        if self._is_steady:
+            cells = cells.sum(axis=1)
         return np.add.reduceat(cells.reshape(len(cells), -1)[:, self._free_cells], self._free_starts, axis=1)
 
     def retreat(self, coordinates: Array, rows: Array, gradient: Array) -> Array:
@@ -126,9 +154,9 @@ class Block:
     def _by_predictor(self, coordinates: Array, rows: Array, gradient: Array) -> Array:
         return self.link.pull_back(self.predictor.values(coordinates), rows[:, : self.n_free], self.to_rows(gradient))
 
-    def _evaluate(self, cells: Cells) -> Matrices:
+    def _evaluate(self, cells: Cells) -> tuple[Matrices, Coding | None]:
         if not len(cells):
-            return Matrices(np.empty((0, 0)), [], np.empty(0))
+            return Matrices(Columns(np.empty((0, 0)), [], []), np.empty(0)), None
         return self.spec.formula.evaluate(lambda name: self.spec.complete_column(name, cells), len(cells))
 
     def _multinomial(self, sets: Array) -> MultinomialLogit:
@@ -166,10 +194,12 @@ def _classes(spec: Specification, strata: Strata, live: Array, every_cell: bool)
     data, needs = spec.variables.data, spec.needs
     keys = [data._column(name)[strata.example] for name in needs.columns]
     if needs.cohort:
-        keys.append(strata.entry)
+        keys.append(strata.entry - 1 + strata.variant.get(JUST_CAUGHT, 1))
+    if needs.trap:
+        keys.append(strata.variant[JUST_CAUGHT])
     kind = np.arange(len(strata)) if every_cell else distinct_rows(keys, len(strata))[0]
     position, stratum = np.nonzero(live)
     codes, first = distinct_rows([position * (needs.time or every_cell) * len(strata) + kind[stratum]], len(stratum))
     class_of_cell = np.zeros(live.shape, dtype=int)
     class_of_cell[live] = codes
-    return Cells(position[first], strata.example[stratum[first]]), class_of_cell
+    return strata.cells(position[first], stratum[first]), class_of_cell

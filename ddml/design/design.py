@@ -51,12 +51,12 @@ class Design:
         return self.blocks[name].rows(coordinates[:, self.slices[name]])
 
     def reals(self, coordinates: Array) -> Reals:
-        return {name: self.rows(name, coordinates)[:, block.index] for name, block in self.blocks.items()}
+        return {name: block.cells(self.rows(name, coordinates)) for name, block in self.blocks.items()}
 
     def evaluate(self, kernel: Callable[[Reals], tuple[Array, Reals]], coordinates: Array) -> tuple[Array, Array]:
         """A kernel's values for a batch of coordinates, and its gradients in them."""
         rows = {name: self.rows(name, coordinates) for name in self.blocks}
-        values, gradients = kernel({name: rows[name][:, block.index] for name, block in self.blocks.items()})
+        values, gradients = kernel({name: block.cells(rows[name]) for name, block in self.blocks.items()})
         parts = [
             block.pull_back(coordinates[:, self.slices[name]], rows[name], gradients[name])
             for name, block in self.blocks.items()

@@ -7,18 +7,19 @@ any Python it was given, sees only stand-in names.
 import math
 import re
 from collections.abc import Callable
-from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from formulaic.errors import FormulaicError
 
 from ddml.arrays import Array
-from ddml.data.factors import Column, as_factor, distinct_rows
-from ddml.design.predictor import Matrices
-from ddml.design.terms import Term, expand_terms, model_matrix
-from ddml.errors import DesignWarning, ModelError, label, warn
-from ddml.expressions import NAME, STRING, Expression
+from ddml.data.factors import Column, distinct_rows, with_levels
+from ddml.design.atoms import Atom
+from ddml.design.predictor import Columns, Matrices
+from ddml.design.terms import Term, expand_terms, model_matrix, width
+from ddml.errors import ModelError, label
+from ddml.expressions import NAME, STRING
 
 _TOKEN = re.compile(
     rf"\s*(?:(?P<name>{NAME})(?P<call>\s*\()?|(?P<power>(?:\^|\*\*)\s*[1-4])(?![\w.])"
@@ -27,28 +28,15 @@ _TOKEN = re.compile(
 )
 _BRACKET = re.compile(rf"{STRING}|`[^`]*`|[()]")
 _STAND_IN = re.compile(r"v(\d+)(?:\[(T\.)?(\d+)\])?")
-_WRAPPERS = {"factor": "factor", "as.factor": "factor", "C": "factor", "offset": "offset"}
-_FACTORS_BY_NAME = ("time", "age", "cohort")
 _MOST_ATOMS, _MOST_PRODUCTS, _MOST_COLUMNS, _MOST_LEVELS = 200, 10, 5000, 500
 LINEAR, SQUARED, LAGGED = "density", "I(density^2)", "lag(density)"
 
 
-@dataclass(frozen=True)
-class Atom:
-    """One variable or call of a formula. Its role is 'factor', 'offset' or 'plain'."""
+class Coding(NamedTuple):
+    """How the fitted rows were coded: each atom's levels or curve, and each random effect's levels."""
 
-    text: str
-    role: str
-    expression: Expression
-
-    def evaluate(self, lookup: Callable[[str], Column], n_rows: int) -> Column:
-        if self.expression.is_name:
-            values = lookup(self.expression.names[0])
-        else:
-            values = self.expression.evaluate(lookup, n_rows)
-        if self.role == "factor" or self.text in _FACTORS_BY_NAME or values.dtype.kind not in "biuf":
-            return as_factor(values)
-        return values.astype(float)
+    atoms: list[Any]
+    levels: dict[str, pd.Index]
 
 
 class Formula:
@@ -76,24 +64,50 @@ class Formula:
         if has_density and LINEAR in self.names:
             raise self._fault(f"density may stand only as {LINEAR}, {SQUARED} or {LAGGED}, alone or times other terms.")
 
-    def evaluate(self, lookup: Callable[[str], Column], n_rows: int) -> Matrices:
-        columns = [self._checked(atom, atom.evaluate(lookup, n_rows)) for atom in self.atoms]
-        offset = np.zeros(n_rows)
-        for atom, column in zip(self.atoms, columns, strict=True):
-            if atom.role == "offset":
-                offset = offset + column
-        slopes = {}
-        for density, terms in self.slope_terms.items():
-            matrix, names = self._matrix(terms, columns, n_rows)
-            slopes[density] = matrix, [density if name == "Intercept" else f"{density}:{name}" for name in names]
-        levels = {":".join(names): self._levels(names, lookup, n_rows) for names in self._random}
-        return Matrices(*self._matrix(self._terms, columns, n_rows), offset, slopes, levels)
+    @property
+    def random_terms(self) -> dict[str, tuple[str, ...]]:
+        """The variables of each random effect."""
+        return {":".join(names): names for names in self._random}
 
-    def _levels(self, names: tuple[str, ...], lookup: Callable[[str], Column], n_rows: int) -> Array:
-        levels, first = distinct_rows(map(lookup, names), n_rows, sort=True)
-        if not 2 <= len(first) <= _MOST_LEVELS:
-            raise self._fault(f"(1|{':'.join(names)}) has {len(first)} level(s). It needs from 2 to {_MOST_LEVELS}.")
-        return levels
+    @property
+    def term_names(self) -> list[str]:
+        """Every term but the intercept, as the user wrote its parts."""
+        fixed = [self._term_name(term) for term in self._terms if term != ("1",)]
+        slopes = [self._term_name(term, density) for density, terms in self.slope_terms.items() for term in terms]
+        offsets = [atom.text for atom in self.atoms if atom.role == "offset"]
+        return [*fixed, *slopes, *offsets, *(f"(1|{term})" for term in self.random_terms)]
+
+    def evaluate(self, lookup: Callable[[str], Column], n_rows: int) -> tuple[Matrices, Coding]:
+        values = [atom.evaluate(lookup, n_rows) for atom in self.atoms]
+        coding = Coding([atom.coding(own) for atom, own in zip(self.atoms, values, strict=True)], {})
+        levels = {}
+        for term, names in self.random_terms.items():
+            columns = [lookup(name) for name in names]
+            levels[term], first = distinct_rows(columns, n_rows, sort=True)
+            if not 2 <= len(first) <= _MOST_LEVELS:
+                raise self._fault(f"(1|{term}) has {len(first)} level(s). It needs from 2 to {_MOST_LEVELS}.")
+            coding.levels[term] = pd.Index(_joined([column[first] for column in columns]))
+        return self._matrices(values, coding, levels, n_rows), coding
+
+    def evaluate_new(self, lookup: Callable[[str], Column], n_rows: int, coding: Coding, random: list[str]) -> Matrices:
+        """Other rows, coded as the fitted ones were, with only these random effects."""
+        levels = {}
+        for term in random:
+            texts = _joined([lookup(name) for name in self.random_terms[term]])
+            levels[term] = with_levels(texts, coding.levels[term], term).codes
+        return self._matrices([atom.evaluate(lookup, n_rows) for atom in self.atoms], coding, levels, n_rows)
+
+    def _matrices(self, values: list[Column], coding: Coding, levels: dict[str, Array], n_rows: int) -> Matrices:
+        columns = [atom.coded(*own) for atom, *own in zip(self.atoms, values, coding.atoms, strict=True)]
+        offsets = (column for atom, column in zip(self.atoms, columns, strict=True) if atom.role == "offset")
+        slopes = {
+            density: self._columns(terms, columns, n_rows, density) for density, terms in self.slope_terms.items()
+        }
+        return Matrices(self._columns(self._terms, columns, n_rows), sum(offsets, np.zeros(n_rows)), slopes, levels)
+
+    def _term_name(self, term: Term, density: str = "") -> str:
+        parts = [self.atoms[int(factor[1:])].text for factor in term if factor != "1"]
+        return ":".join([density, *parts] if density else parts) or "Intercept"
 
     def _fault(self, message: str) -> ModelError:
         return ModelError(f"{self.place}: {message}")
@@ -139,13 +153,7 @@ class Formula:
         known = [atom.text for atom in self.atoms]
         if shown in known:
             return f"v{known.index(shown)}"
-        role = "plain" if text == name else _WRAPPERS.get(name, "plain")
-        inner = text if role == "plain" else text[text.index("(") + 1 : -1]
-        if role == "factor" and re.search(r",\s*(contr|Treatment|Sum|Helmert|Diff|Poly|levels|ref)", inner):
-            raise self._fault(
-                f"{name} takes one variable. To choose the first level, store it as a pandas Categorical."
-            )
-        self.atoms.append(Atom(shown, role, Expression(inner, self.place, ModelError)))
+        self.atoms.append(Atom.parse(name, text, self.place))
         return f"v{len(known)}"
 
     def _parse(self, text: str) -> list[Term]:
@@ -171,35 +179,28 @@ class Formula:
             terms.remove(term)
         return terms
 
-    def _checked(self, atom: Atom, column: Column) -> Column:
-        if isinstance(column, pd.Categorical):
-            if atom.role == "offset":
-                raise self._fault(f"{atom.text} needs numbers, not a factor.")
-            if len(column.categories) == 1 and atom.text not in _FACTORS_BY_NAME:
-                level = label(column.categories[0])
-                warn(
-                    f"{self.place}: {atom.text} has no effect, since its only level is {level}.",
-                    DesignWarning,
-                )
-            if not column.isna().any():
-                return column
-        elif np.isfinite(column).all():
-            return column
-        raise self._fault(f"{atom.text} is not finite in every row. Look for a log of 0 or a division by 0.")
-
-    def _matrix(self, terms: list[Term], columns: list[Column], n_rows: int) -> tuple[Array, list[str]]:
+    def _columns(self, terms: list[Term], columns: list[Column], n_rows: int, density: str = "") -> Columns:
         variables = {f"v{index}": column for index, column in enumerate(columns)}
         for term in terms:
-            if math.prod(len(getattr(variables.get(factor), "categories", "1")) for factor in term) > _MOST_COLUMNS:
+            if math.prod(width(variables[factor]) for factor in term if factor != "1") > _MOST_COLUMNS:
                 raise self._fault(
                     f"it has more than {_MOST_COLUMNS} coefficients. Check that no factor in it is an "
                     "identifier, or a number stored as text."
                 )
-        matrix, names = model_matrix(terms, variables, n_rows)
+        matrix, names, owners = model_matrix(terms, variables, n_rows)
 
         def restore(stand_in: re.Match[str]) -> str:
-            index, contrast, level = int(stand_in[1]), stand_in[2] or "", stand_in[3]
-            suffix = "" if level is None else f"[{contrast}{label(columns[index].categories[int(level)])}]"
-            return self.atoms[index].text + suffix
+            atom, contrast, level = self.atoms[int(stand_in[1])], stand_in[2] or "", stand_in[3]
+            if level is None:
+                return atom.text
+            shown = int(level) + 1 if atom.curve else label(columns[int(stand_in[1])].categories[int(level)])
+            return f"{atom.text}[{contrast}{shown}]"
 
-        return matrix, [_STAND_IN.sub(restore, name) for name in names]
+        names = [_STAND_IN.sub(restore, name) for name in names]
+        if density:
+            names = [density if name == "Intercept" else f"{density}:{name}" for name in names]
+        return Columns(matrix, names, [self._term_name(term, density) for term in owners])
+
+
+def _joined(columns: list[Column]) -> Array:
+    return np.array([":".join(map(label, row)) for row in zip(*columns, strict=True)], dtype=object)

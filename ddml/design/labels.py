@@ -6,7 +6,7 @@ import pandas as pd
 from ddml.arrays import Array
 from ddml.data.factors import Column, distinct_rows
 from ddml.design.specification import Specification
-from ddml.design.variables import Cells
+from ddml.design.strata import Cells
 
 _COMPANIONS = {"Age": "age", "Cohort": "cohort"}
 

@@ -16,7 +16,7 @@ class Parameter:
     """`timing` says what `time` means for it: each interval's start or end, each occasion, or nothing.
 
     `links` lists those allowed, the default first. A rate per unit of time either compounds over an
-    interval, as survival does, or adds up, as recruitment does.
+    interval, as survival does, or adds up, as recruitment does. A chance of detection is 0 at a dot.
     """
 
     name: str
@@ -24,6 +24,7 @@ class Parameter:
     is_chance: bool = True
     per_time: Literal["compounds", "adds"] | None = None
     links: tuple[str, ...] = tuple(LINKS)
+    is_detection: bool = False
 
     def occasions(self, n_occasions: int) -> Array:
         return np.arange(n_occasions)[_OCCASIONS[self.timing]]
@@ -32,7 +33,7 @@ class Parameter:
 POSITIVE_LINKS = ("log", *(name for name in LINKS if name != "log"))
 
 PHI = Parameter("phi", "start", per_time="compounds")
-P = Parameter("p", "occasion")
+P = Parameter("p", "occasion", is_detection=True)
 GAMMA = Parameter("gamma", "start", per_time="compounds")
 LAM = Parameter("lam", "start", is_chance=False, per_time="compounds", links=POSITIVE_LINKS)
 F = Parameter("f", "start", is_chance=False, per_time="adds", links=POSITIVE_LINKS)

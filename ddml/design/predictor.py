@@ -1,17 +1,28 @@
 """A parameter's linear predictor: fixed effects, slopes on density, and random effects."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from itertools import accumulate, pairwise
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import block_diag
 
 from ddml.arrays import Array
+from ddml.data.factors import row_keys
 from ddml.design.basis import orthogonal_basis
 
 # A step of 1 in a coordinate should be large, but not absurd.
 _SD_SCALE, _SLOPE_SCALE = 0.3, 0.5
 TYPICAL_SD = 0.7
+
+
+class Columns(NamedTuple):
+    """A design matrix, with the name and the term of each column."""
+
+    matrix: Array
+    names: list[str]
+    terms: list[str]
 
 
 @dataclass(frozen=True)
@@ -22,16 +33,15 @@ class Matrices:
     effect, the level of each row.
     """
 
-    fixed: Array
-    names: list[str]
+    fixed: Columns
     offset: Array
-    slopes: dict[str, tuple[Array, list[str]]] = field(default_factory=dict)
+    slopes: dict[str, Columns] = field(default_factory=dict)
     levels: dict[str, Array] = field(default_factory=dict)
 
-    def stacked(self) -> Array:
-        """Rows that are equal here have equal predictors."""
-        slopes = [matrix for matrix, _ in self.slopes.values()]
-        return np.column_stack([self.fixed, self.offset, *slopes, *self.levels.values()]) + 0.0
+    def keys(self) -> Array:
+        """Rows with equal keys have equal predictors."""
+        slopes = [columns.matrix for columns in self.slopes.values()]
+        return row_keys(np.column_stack([self.fixed.matrix, self.offset, *slopes, *self.levels.values()]) + 0.0)
 
 
 class Predictor:
@@ -41,17 +51,20 @@ class Predictor:
     """
 
     def __init__(self, matrices: Matrices, rows: Array, prefix: str, unit: float) -> None:
-        self.basis, self.offset, self.unit = orthogonal_basis(matrices.fixed[rows]), matrices.offset[rows], unit
-        bases = {term: orthogonal_basis(matrix[rows]) for term, (matrix, _) in matrices.slopes.items()}
+        self.basis, self.offset, self.unit = orthogonal_basis(matrices.fixed.matrix[rows]), matrices.offset[rows], unit
+        self._bases = bases = {term: orthogonal_basis(own.matrix[rows]) for term, own in matrices.slopes.items()}
         self._columns = self.basis.columns * unit
-        self._slopes = {term: basis.columns * unit * _SLOPE_SCALE for term, basis in bases.items()}
+        self.slope_columns = {term: basis.columns * unit * _SLOPE_SCALE for term, basis in bases.items()}
         self._levels = [levels[rows] for levels in matrices.levels.values()]
         self._members = [np.equal.outer(levels, np.arange(levels.max() + 1)) * 1.0 for levels in self._levels]
         self.random_terms = list(matrices.levels)
 
-        named = [(matrices.names, self.basis), *((matrices.slopes[term][1], bases[term]) for term in bases)]
-        self.names = [f"{prefix}.{names[column]}" for names, basis in named for column in basis.kept]
-        self.dropped = [full for names, _ in named for name in names if (full := f"{prefix}.{name}") not in self.names]
+        named = [(matrices.fixed, self.basis), *((matrices.slopes[term], bases[term]) for term in bases)]
+        self.names = [f"{prefix}.{own.names[column]}" for own, basis in named for column in basis.kept]
+        self.terms = [f"{prefix}.{own.terms[column]}" for own, basis in named for column in basis.kept]
+        self.dropped = [
+            full for own, _ in named for name in own.names if (full := f"{prefix}.{name}") not in self.names
+        ]
         self.names += [f"{prefix}.sd({term})" for term in self.random_terms]
         scales = [basis.to_coefficients * _SLOPE_SCALE for basis in bases.values()]
         parts = [self.basis.to_coefficients, *scales, _SD_SCALE * np.eye(len(self._levels))]
@@ -76,13 +89,32 @@ class Predictor:
 
     def slopes(self, coordinates: Array) -> dict[str, Array]:
         """Each row's slope on each density term."""
-        return {term: coordinates[:, span] @ self._slopes[term].T for term, span in self.slope_spans.items()}
+        return {term: coordinates[:, span] @ self.slope_columns[term].T for term, span in self.slope_spans.items()}
+
+    def extended(self, matrices: Matrices, densities: dict[str, Array]) -> tuple[Callable[[Array], Array], Array]:
+        """The predictor on other rows, at given densities, and whether the fitted rows determine each."""
+        columns, estimable = self.basis.extended(matrices.fixed.matrix)
+        parts = [columns]
+        for term, basis in self._bases.items():
+            columns, own = basis.extended(matrices.slopes[term].matrix)
+            parts.append(columns * _SLOPE_SCALE * densities[term][:, None])
+            estimable &= own
+        linear = self.unit * np.column_stack(parts)
+
+        def values(coordinates: Array) -> Array:
+            total = coordinates[:, : self.sd_span.start] @ linear.T + matrices.offset
+            for name, levels in matrices.levels.items():
+                term = self.random_terms.index(name)
+                total += self._sd(coordinates, term) * coordinates[:, self.latent_spans[term]][:, levels]
+            return total
+
+        return values, estimable
 
     def pull_back(self, coordinates: Array, d_values: Array, d_slopes: dict[str, Array]) -> Array:
         gradient = np.empty(coordinates.shape, dtype=np.result_type(coordinates, d_values))
         gradient[:, self.fixed_span] = d_values @ self._columns
         for name, span in self.slope_spans.items():
-            gradient[:, span] = d_slopes[name] @ self._slopes[name]
+            gradient[:, span] = d_slopes[name] @ self.slope_columns[name]
         for term, (span, members) in enumerate(zip(self.latent_spans, self._members, strict=True)):
             by_level = d_values @ members
             gradient[:, span] = self._sd(coordinates, term) * by_level

@@ -1,6 +1,6 @@
 """What a user asks of each parameter: its formula, its link and its fixed values."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from numbers import Real
 from typing import Any
 
@@ -10,7 +10,8 @@ import pandas as pd
 from ddml.arrays import Array
 from ddml.data.factors import Column
 from ddml.design.formula import Formula
-from ddml.design.variables import FIX, Cells, Variables
+from ddml.design.strata import Cells
+from ddml.design.variables import FIX, Variables
 from ddml.errors import ModelError, choices
 from ddml.expressions import Expression
 
@@ -51,8 +52,8 @@ class Specification:
             self._check_range(np.array(float(value)), place)
             self._rules.append((place, Expression(query, place, ModelError), float(value)))
             variables.needs(self._rules[-1][1].names, place)
-        queried = [name for _, query, _ in self._rules for name in query.names]
-        self.names = list(dict.fromkeys([*self.formula.names, *queried]))
+        self.queried = [name for _, query, _ in self._rules for name in query.names]
+        self.names = list(dict.fromkeys([*self.formula.names, *self.queried]))
         self.needs = variables.needs([*self.names, FIX] if variables.has_fix_column else self.names, self.formula.place)
 
     @property
@@ -91,6 +92,13 @@ class Specification:
             if np.any(np.abs(values[chosen] - value) > 0):
                 raise ModelError(f"{place} selects rows that are already fixed at another value. Narrow it.")
             values[chosen] = value
+        return values
+
+    def apply_rules(self, lookup: Callable[[str], Column], n_rows: int, given: Array | None) -> Array:
+        """The fixed values of rows outside the model, where a query may select none."""
+        values = np.full(n_rows, np.nan) if given is None else given.copy()
+        for _, query, value in self._rules:
+            values[query.evaluate(lookup, n_rows)] = value
         return values
 
     def _check_range(self, values: Array, place: str) -> None:

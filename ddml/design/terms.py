@@ -19,22 +19,33 @@ def expand_terms(text: str) -> list[Term]:
     return [tuple(factor.expr for factor in term.factors) for term in _parsed(text)]
 
 
-def model_matrix(terms: Sequence[Term], variables: Mapping[str, Column], n_rows: int) -> tuple[Array, list[str]]:
-    """The matrix with treatment contrasts, and its columns' names, in which levels appear by position."""
+def model_matrix(
+    terms: Sequence[Term], variables: Mapping[str, Column], n_rows: int
+) -> tuple[Array, list[str], list[Term]]:
+    """The matrix with treatment contrasts, and each column's name and term. Levels are named by position."""
     if not terms:
-        return np.empty((n_rows, 0)), []
+        return np.empty((n_rows, 0)), [], []
     if terms[0] == ("1",) and all(len(term) == 1 for term in terms):
         return _main_effects({name: variables[name] for (name,) in terms[1:]}, n_rows)
-    frame = pd.DataFrame({name: _by_position(column) for name, column in variables.items()}, index=range(n_rows))
+    curves = {name: dict(enumerate(column.T)) for name, column in variables.items() if column.ndim == 2}
+    plain = {name: _by_position(column) for name, column in variables.items() if name not in curves}
     formula = _parsed(" + ".join(["0", *(":".join(term) for term in terms)]))
-    matrix = formulaic.model_matrix(formula, frame, context={}, output="numpy", na_action="ignore")
-    names = list(matrix.model_spec.column_names)
-    return np.asarray(matrix, dtype=float).reshape(n_rows, len(names)), names
+    frame = pd.DataFrame(plain | {"row": np.arange(n_rows)})
+    matrix = formulaic.model_matrix(formula, frame, context=curves, output="numpy", na_action="ignore")
+    names, spans = list(matrix.model_spec.column_names), matrix.model_spec.term_indices
+    owners = [tuple(factor.expr for factor in term.factors) for term, span in spans.items() for _ in span]
+    return np.asarray(matrix, dtype=float).reshape(n_rows, len(names)), names, owners
 
 
-def _main_effects(variables: Mapping[str, Column], n_rows: int) -> tuple[Array, list[str]]:
+def width(column: Column) -> int:
+    """The most columns that a variable can take."""
+    return len(column.categories) if isinstance(column, pd.Categorical) else column[0].size
+
+
+def _main_effects(variables: Mapping[str, Column], n_rows: int) -> tuple[Array, list[str], list[Term]]:
     """The commonest case, for which a call to formulaic would take as long as a small fit."""
     parts, names = [np.ones(n_rows)], ["Intercept"]
+    owners: list[Term] = [("1",)]
     for name, column in variables.items():
         if isinstance(column, pd.Categorical):
             levels = np.arange(1, len(column.categories))
@@ -42,8 +53,9 @@ def _main_effects(variables: Mapping[str, Column], n_rows: int) -> tuple[Array, 
             names += [f"{name}[T.{level}]" for level in levels]
         else:
             parts.append(column)
-            names.append(name)
-    return np.column_stack(parts), names
+            names += [name] if column.ndim == 1 else [f"{name}[{index}]" for index in range(width(column))]
+        owners += [(name,)] * (len(names) - len(owners))
+    return np.column_stack(parts), names, owners
 
 
 def _by_position(column: Column) -> Column:

@@ -1,5 +1,6 @@
 """Design data: the variables that a formula or a query may name, and their values."""
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -8,30 +9,19 @@ import numpy as np
 import pandas as pd
 
 from ddml.arrays import Array
+from ddml.data.ages import age_column
 from ddml.data.factors import Column, as_column
 from ddml.data.histories import Histories
 from ddml.data.tallies import first_and_last
 from ddml.data.times import tidy_times
 from ddml.design.parameter import Parameter
+from ddml.design.series import Series, find_series
+from ddml.design.strata import JUST_CAUGHT, Cells, stratify
 from ddml.design.time_covariates import align_time_covariates
-from ddml.errors import ModelError, choices, label
+from ddml.errors import ModelError, choices, label, listing
 
 _OF_TIME, _OF_COHORT, _OF_AGE = ("time", "Time"), ("cohort", "Cohort"), ("age", "Age")
 KEY, FIX = "par_index", "fix"
-
-
-@dataclass(frozen=True)
-class Cells:
-    """Points at which a parameter has a value: a position in its times, and a row of the histories."""
-
-    position: Array
-    animal: Array
-
-    def __len__(self) -> int:
-        return len(self.position)
-
-    def take(self, rows: Array) -> "Cells":
-        return Cells(self.position[rows], self.animal[rows])
 
 
 @dataclass(frozen=True)
@@ -41,6 +31,7 @@ class Needs:
     time: bool
     cohort: bool
     columns: tuple[str, ...]
+    trap: bool
 
 
 class Variables:
@@ -62,6 +53,11 @@ class Variables:
         timed = parameter.timing != "none"
         self._time_covariates = time_covariates if timed else {}
         self._built_in = (*(_OF_TIME if timed else ()), *(_OF_COHORT + _OF_AGE if by_cohort else ()))
+        self._of_trap = [JUST_CAUGHT] if by_cohort else []
+        self.trap_columns: dict[str, int] = {}  # columns of the data that repeat the captures of an occasion
+        self._series: dict[str, Series] = {}
+        ages = age_column(data._covariates) if by_cohort else None
+        self._initial_age = [ages] if ages else []
         self._edited = pd.DataFrame()
         if edited is not None:
             self._edited = self._checked_edits(edited)
@@ -73,7 +69,7 @@ class Variables:
     def frame(self) -> pd.DataFrame:
         """The design data for a user to edit: a row for each group, cohort and time."""
         cells, _ = self._layout()
-        names = [*self.data.groups, *self._built_in, *self._time_covariates]
+        names = [*self._layout_columns, *self._built_in, *self._time_covariates]
         self.needs(names, "design_data")
         return pd.DataFrame({KEY: np.arange(len(cells))} | {name: self.column(name, cells) for name in names})
 
@@ -83,12 +79,32 @@ class Variables:
             self._check_name(name, place)
         edited = any(name in self._edited for name in names)
         own = [name for name in names if name in self.data._covariates and name not in self._edited]
-        timed = (*_OF_TIME, *_OF_AGE, *self._time_covariates)
+        timed = (*_OF_TIME, *_OF_AGE, *self._time_covariates, *self._series)
+        series = [self._series[name] for name in names if name in self._series]
+        changing = [one.columns[at] for one in series for at in self.occasions.tolist() if at in one.columns]
+        aged = any(name in _OF_AGE for name in names)
+        # A changing covariate need not be known before an animal's first capture.
+        gaps = any(pd.isna(one.values).any() for one in series)
         return Needs(
             time=edited or any(name in timed and name not in own for name in names),
-            cohort=self._by_cohort and (edited or any(name in _OF_COHORT + _OF_AGE for name in names)),
-            columns=tuple(dict.fromkeys([*(self.data.groups if edited else ()), *own])),
+            cohort=self._by_cohort and (edited or aged or gaps or any(name in _OF_COHORT for name in names)),
+            columns=tuple(dict.fromkeys([*self._layout_columns * edited, *self._initial_age * aged, *own, *changing])),
+            trap=any(name in self._of_trap for name in names),
         )
+
+    def is_individual(self, name: str) -> bool:
+        return name not in self._edited and (name in self._series or name in self.data._covariates)
+
+    def mean(self, name: str, values: pd.Series) -> float:
+        """That of these values; but for a column of the data, that over the animals."""
+        if name in self._edited or name not in self.data._covariates:
+            return float(values.mean())
+        column = self.data._column(name)
+        return float(np.average(column[~np.isnan(column)], weights=np.abs(self.data._freq)[~np.isnan(column)]))
+
+    def follows_time(self, name: str) -> bool:
+        """Whether the time alone settles this variable."""
+        return name not in self._edited and (name == "Time" or name in self._time_covariates)
 
     def column(self, name: str, cells: Cells) -> Column:
         if name in self._edited:
@@ -96,48 +112,86 @@ class Variables:
         occasion, times = self.occasions[cells.position], self.data._times
         if name in self._time_covariates:
             return self._time_covariates[name][occasion]
+        if name in self._of_trap:
+            return cells.variant[JUST_CAUGHT]
+        if name in self._series:
+            return self._series[name].at(occasion, cells.animal, self.data)
         if name not in self._built_in:
             return self.data._column(name)[cells.animal]
         if name in _OF_TIME:
             return times[occasion] if name == "time" else tidy_times(times[occasion] - times[self.occasions[0]])
         cohort = times[first_and_last(self.data._caught[cells.animal])[0]]
         if name in _OF_AGE:
-            return tidy_times(times[occasion] - cohort)
+            initial = sum(self.data._frame[own].to_numpy(dtype=float)[cells.animal] for own in self._initial_age)
+            return tidy_times(times[occasion] - cohort + initial)
         return cohort if name == "cohort" else tidy_times(cohort - times[0])
 
     def describe_gap(self, name: str, cells: Cells, row: int) -> str:
         """Where a variable is missing, and the cure."""
+        occasion = int(self.occasions[cells.position[row]])
+        time = label(self.data._times[occasion])
         if name in self._edited or name in self._time_covariates:
-            time = label(self.data._times[self.occasions[cells.position[row]]])
             return f"at time {time}. Give it a value for that occasion, or fix {self.parameter.name} there."
         history = self.data._frame["ch"].iloc[cells.animal[row]]
+        if name in self._series and occasion not in self._series[name].columns:
+            return f"at time {time}. Add a column {name}{time}, or fix {self.parameter.name} there."
+        if name in self._series:
+            return (
+                f"at time {time} for an animal with the history {history}. It needs a value at every time "
+                f"{'from its first capture on, ' * self._by_cohort}seen or not. Fill it in."
+            )
         return f"for an animal with the history {history}. Fill it in, or leave such animals out of the data."
 
     def _check_name(self, name: str, place: str) -> None:
         sources = {
-            "a design variable": self._built_in,
+            "a design variable": (*self._built_in, *self._of_trap),
             "a time covariate": self._time_covariates,
             "a column of the data": self.data._covariates,
         }
         found = [source for source, names in sources.items() if name in names]
         # An edited column replaces a design variable, a time covariate or a group, but no other column.
-        if name in self._edited and name in self.data._covariates and name not in self.data.groups:
+        if name in self._edited and name in self.data._covariates and name not in self._layout_columns:
             found = [*found, "a column of design"]
         if len(found) > 1:
             raise ModelError(f"{place}: {name!r} is both {found[0]} and {found[1]}. Rename the latter.")
-        if found or name in self._edited:
+        if name in self._series or name in self._of_trap:
             return
+        series = find_series(self.data, name) if self.parameter.timing != "none" else None
+        if found or name in self._edited:
+            if series and set(self.occasions.tolist()) <= set(series.columns) and name not in self._built_in:
+                raise ModelError(
+                    f"{place}: {name!r} is both a variable and the stem of {listing(series.columns.values(), 2)}. "
+                    "Rename one."
+                )
+            return
+        if series:
+            # A covariate that follows the captures is no fixed trait, which matters in counting and simulating.
+            if self._by_cohort and series.is_last_capture(self.occasions, self.data):
+                self._of_trap.append(name)
+                self.trap_columns |= {series.columns[at]: index for index, at in enumerate(self.occasions.tolist())}
+            else:
+                self._series[name] = series
+            return
+        if name == JUST_CAUGHT:
+            raise ModelError(f"{place}: a trap response makes marked and unmarked animals differ. Use CJS for it.")
         if name in _OF_COHORT + _OF_AGE:
             raise ModelError(
                 f"{place}: {name} is unknown for animals that have not been caught, which this model also "
                 "describes. Use CJS for effects of age or cohort."
             )
         known = dict.fromkeys(other for names in (*sources.values(), self._edited) for other in names)
-        raise ModelError(f"{place}: {self.parameter.name} has no variable {name!r}. {choices(name, known)}")
+        hint = ""
+        if any(re.fullmatch(rf"{re.escape(name)}[_.]?\d+", other) for other in self.data._covariates):
+            hint = f" Columns of a changing covariate end in their time, as in {name}{label(self.data._times[1])}."
+        raise ModelError(f"{place}: {self.parameter.name} has no variable {name!r}.{hint} {choices(name, known)}")
+
+    @property
+    def _layout_columns(self) -> list[str]:
+        return list(dict.fromkeys([*self.data.groups, *self._initial_age]))
 
     def _layout(self) -> tuple[Cells, Array]:
         """The rows of the design data, and the row for each (position, animal)."""
-        strata = stratify(self.data, self.data.groups, self._by_cohort)
+        strata = stratify(self.data, self._layout_columns, self._by_cohort)
         live = strata.live(len(self.occasions)).T
         stratum, position = np.nonzero(live)
         rows = (np.cumsum(live) - 1).reshape(live.shape)
@@ -167,30 +221,6 @@ class Variables:
                         "the same data, and put recoded values in a new column."
                     )
         return edited
-
-
-@dataclass(frozen=True)
-class Strata:
-    """Classes of animals that share all their parameters."""
-
-    code: Array  # the stratum of each row of the histories
-    example: Array  # one such row for each stratum
-    entry: Array  # the first position in time at which each stratum has parameters
-
-    def __len__(self) -> int:
-        return len(self.example)
-
-    def live(self, n_positions: int) -> Array:
-        return np.arange(n_positions)[:, None] >= self.entry
-
-
-def stratify(data: Histories, columns: Sequence[str], by_cohort: bool) -> Strata:
-    code, example = data._partition(columns)
-    if not by_cohort:
-        return Strata(code, example, np.zeros(len(example), dtype=int))
-    first = first_and_last(data._caught)[0]
-    _, example, code = np.unique(code * data.n_occasions + first, return_index=True, return_inverse=True)
-    return Strata(code, example, first[example])
 
 
 def model_variables(

@@ -8,7 +8,6 @@ from ddml.arrays import Array
 
 # Coordinates are scaled so that 1 is a large change; this curvature means a standard error of 100.
 _FLAT = 1e-4
-_RANK = 1e-9
 
 
 @dataclass(frozen=True)
@@ -33,12 +32,12 @@ class Curvature:
         return np.linalg.norm(contrasts @ self.flat, axis=1) <= 1e-3 * np.linalg.norm(contrasts, axis=1)
 
 
-def null_space(sensitivities: Array) -> Array:
+def null_space(sensitivities: Array, precision: float = 1e-9) -> Array:
     """The directions in which no observable quantity changes, given their Jacobian at a generic point."""
     sizes = np.linalg.norm(sensitivities, axis=1)
-    moving = sizes > 1e-12
+    moving = sizes > 1e-3 * precision
     rows = sensitivities[moving] / sizes[moving, None]
     if not rows.size:
         return np.eye(sensitivities.shape[1])
     _, singular, axes = np.linalg.svd(np.linalg.qr(rows, mode="r"))
-    return axes[np.count_nonzero(singular > _RANK * singular[0]) :].T
+    return axes[np.count_nonzero(singular > precision * singular[0]) :].T

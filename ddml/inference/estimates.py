@@ -13,7 +13,7 @@ from ddml.design.links import Link
 from ddml.errors import ModelError, label
 
 OK, FIXED, BOUNDARY, CONFOUNDED, OUT_OF_RANGE = "ok", "fixed", "boundary", "confounded", "out_of_range"
-_COLUMNS = ("estimate", "se", "lower", "upper", "status")
+COLUMNS = ("estimate", "se", "lower", "upper", "status")
 
 
 @dataclass(frozen=True)
@@ -44,8 +44,13 @@ class Estimates:
         se = self.se
         informative = (se > 0) | (self.status == FIXED)
         lower, upper = self._interval(values, np.where(informative, se, np.nan), normal_quantile(alpha))
-        labels = self.labels.rename(columns={name: f"{name}_" for name in _COLUMNS})
+        labels = self.labels.rename(columns={name: f"{name}_" for name in COLUMNS})
         return labels.assign(estimate=values, se=se, lower=lower, upper=upper, status=self.status.astype(str))
+
+    def take(self, rows: Array) -> "Estimates":
+        floor, customary_se = (None if own is None else own[rows] for own in (self.floor, self.customary_se))
+        parts = self.values[rows], self.loadings[rows], self.status[rows], self.has_se[rows]
+        return Estimates(self.labels.iloc[rows].reset_index(drop=True), *parts, self.link, floor, customary_se)
 
     def row_names(self, name: str) -> list[str]:
         """Such as 'phi[sex=F, time=3]'."""

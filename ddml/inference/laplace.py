@@ -87,7 +87,7 @@ class Laplace:
     def hessian(self, at: Marginal, free: Array) -> Array:
         """The marginal Hessian: exact for J, and by differences for the determinant."""
         at = self.at(at.point) or at
-        profiled, changes = self._profiled(at)[np.ix_(free, free)], []
+        profiled, changes = self.profiled(at)[np.ix_(free, free)], []
         # The step is a hundredth of the smallest error that any coordinate has, given the others.
         step = 1e-2 / np.sqrt(np.clip(np.abs(np.diag(profiled)).max(initial=0.0), 1e2, 1e8))
         for index in free:
@@ -101,7 +101,7 @@ class Laplace:
 
     def information(self, at: Marginal) -> Array:
         """Observed information for the coefficients, and expected information for the standard deviations."""
-        information = -self._profiled(at)
+        information = -self.profiled(at)
         informed = -at.root @ (at.root.T @ at.hessian[self.inner][:, self.inner])
         positions = [np.searchsorted(self.inner, latent) for _, latent in self.effects]
         products = informed * informed.T
@@ -125,7 +125,8 @@ class Laplace:
         se = pairs.std(ddof=1) / np.sqrt(len(pairs)) / pairs.mean()
         return float(np.log(pairs.mean())), float(se), float(weights.sum() ** 2 / (weights**2).sum())
 
-    def _profiled(self, at: Marginal) -> Array:
+    def profiled(self, at: Marginal) -> Array:
+        """The Hessian of J, with the mode following."""
         return at.hessian + at.hessian[:, self.inner] @ at.follow
 
     def _at(self, point: Array, precision: Array) -> Marginal | None:

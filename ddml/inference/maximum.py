@@ -11,10 +11,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ddml.arrays import Array
+from ddml.inference.complex_step import derivatives
 from ddml.inference.newton import Climb, Objective, climb
+from ddml.inference.optimisers import optimised
 
 _FIRST_BARRIER = 0.01
-_ROUGH, _TOLERANCE = 0.03, 1e-9
+_ROUGH = 0.03
+# A step with less gain than this changes the Hessian by no more than rounding does the printed errors.
+_NEGLIGIBLE = 1e-5
 _STEPS_AMONG_WALLS = 80
 # Rival maxima occur in sparse data, which show as a curvature below this.
 _WEAK = 0.4
@@ -29,6 +33,7 @@ class Maximum:
     iterations: int
     inside: Array  # the rough maximum from which this one was reached
     has_rivals: bool = False  # whether another start led to another maximum
+    barrier: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -38,6 +43,21 @@ class Search:
     objective: Objective
     maxiter: int
     has_walls: bool
+    tolerance: float = 1e-9
+
+    def by_gradient(self, start: Array) -> Maximum:
+        """Where a search without Hessians ends. It counts as converged only at a maximum that is sharp all round."""
+        point, steps = optimised(self.objective, start, "bfgs", min(self.maxiter, 30 + 4 * len(start)), 1e-5)
+        with np.errstate(all="ignore"):
+            value, gradient, hessian = derivatives(
+                lambda points: self.objective.function(points, 0.0), point, self.objective.cost
+            )
+        hessian = (hessian + hessian.T) / 2
+        if np.isfinite(value + hessian).all() and np.linalg.eigvalsh(-hessian)[0] > _WEAK:
+            step = np.linalg.solve(-hessian, gradient)
+            if gradient @ step < _NEGLIGIBLE:
+                return Maximum(point + step, value + float(gradient @ step) / 2, hessian, True, steps, point)
+        return Maximum(point, value, hessian, False, steps, point)
 
     def maximize(self, start: Array, others: Iterable[Array], n_null: int) -> Maximum:
         """The best maximum from `start`, and from `others` too if that one is weakly determined.
@@ -45,7 +65,7 @@ class Search:
         `n_null` directions are flat in any data.
         """
         first = climb(self._guarded(_FIRST_BARRIER), start, _ROUGH, self.maxiter, least_curvature=_WEAK)
-        found = [self._finish(first)]
+        found = [self.finish(first)]
         curvatures = np.linalg.eigvalsh(-np.nan_to_num(found[0].hessian))[n_null:]
         if curvatures.min(initial=np.inf) > _WEAK:
             return found[0]
@@ -54,7 +74,7 @@ class Search:
             inside = self.approach(other)
             if inside.value > max(heights) - 1 and np.abs(np.subtract(heights, inside.value)).min() > _ROUGH:
                 heights.append(inside.value)
-                found.append(self._finish(inside))
+                found.append(self.finish(inside))
         best = max(found, key=lambda maximum: maximum.llf + 1e-3 * maximum.converged + 1e-6 * (maximum is found[0]))
         return replace(best, has_rivals=any(other.converged and other.llf < best.llf - 0.01 for other in found))
 
@@ -66,10 +86,11 @@ class Search:
         """A rough maximum that keeps clear of walls."""
         return climb(self._guarded(_FIRST_BARRIER), start, _ROUGH, self.maxiter)
 
-    def _finish(self, inside: Climb) -> Maximum:
+    def finish(self, inside: Climb) -> Maximum:
+        """The exact maximum near a rough one."""
         final, used = self.objective, inside.iterations
         allowed = min(self.maxiter - used, _STEPS_AMONG_WALLS if self.has_walls else self.maxiter)
-        best = climb(final, inside.point, _TOLERANCE, allowed, stop_at_wall=self.has_walls)
+        best = climb(final, inside.point, self.tolerance, allowed, stop_at_wall=self.has_walls)
         used += best.iterations
         if self.has_walls and not best.converged and used < self.maxiter:
             # A smaller barrier would make the Hessian too stiff for the other directions to be read.
@@ -77,9 +98,8 @@ class Search:
             best = inside
             for weight in np.geomspace(_FIRST_BARRIER, least, 5):
                 final = self._guarded(weight)
-                tolerance = 0.1 * final.barrier if weight > 2 * least else _TOLERANCE
+                tolerance = 0.1 * final.barrier if weight > 2 * least else self.tolerance
                 best = climb(final, best.point, tolerance, self.maxiter - used)
                 used += best.iterations
-        return Maximum(
-            best.point, self.objective(best.point)[0], final.hessian(best.point), best.converged, used, inside.point
-        )
+        llf, hessian = self.objective(best.point)[0], final.hessian(best.point)
+        return Maximum(best.point, llf, hessian, best.converged, used, inside.point, barrier=final.barrier)

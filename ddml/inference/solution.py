@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ddml.arrays import Array
+from ddml.design.layout import Layout
 from ddml.design.links import Link
 from ddml.inference.complex_step import jacobian
 from ddml.inference.curvature import Curvature
@@ -22,7 +23,7 @@ class Quantity:
 
     `pinned` marks rows that a wall holds in place. `outside_errors` are loadings on errors that the
     likelihood does not describe, because it conditions on them. `null` replaces the directions that count as
-    unidentified.
+    unidentified, and `undetermined` rows are confounded whatever the data.
     """
 
     labels: pd.DataFrame
@@ -33,6 +34,8 @@ class Quantity:
     pinned: Array | bool = False
     outside_errors: Array | None = None
     null: Array | None = None
+    undetermined: Array | bool = False
+    layout: Callable[[], Layout] | None = None  # without one, every class has a row at each time
 
 
 class Neighbour(NamedTuple):
@@ -50,6 +53,13 @@ class Solution:
     null: Array  # the directions that the model itself cannot identify there
     n_params: int
     cost: int
+    c_hat: float = 1.0
+    sandwich: Array | None = None  # a factor on the right of curvature.root
+
+    @property
+    def root(self) -> Array:
+        """A square root of the covariance that is reported."""
+        return self._widened(self.curvature.root)
 
     def estimates(self, quantity: Quantity, neighbour: Neighbour | None = None) -> Estimates:
         """A row that differs at `neighbour` by more than its error allows is held by a boundary."""
@@ -62,6 +72,7 @@ class Solution:
         null = self.null if quantity.null is None else quantity.null
         status = classify(values, gradients, quantity.extent, self.curvature, generic, null)
         status[(status == OK) & quantity.pinned] = BOUNDARY
+        status[np.broadcast_to(quantity.undetermined, len(status))] = CONFOUNDED
         loadings[status == FIXED] = 0.0
         if quantity.outside_errors is not None:
             loadings = np.column_stack([loadings, quantity.outside_errors])
@@ -76,4 +87,12 @@ class Solution:
             status[(status == OK) & beyond] = BOUNDARY
         has_se = (status != BOUNDARY) & (status != CONFOUNDED)
         loadings[~has_se] = 0.0
-        return Estimates(quantity.labels, values, loadings, status, has_se, quantity.link, quantity.floor)
+        return Estimates(
+            quantity.labels, values, self._widened(loadings), status, has_se, quantity.link, quantity.floor
+        )
+
+    def _widened(self, loadings: Array) -> Array:
+        if self.sandwich is None:
+            return loadings * np.sqrt(self.c_hat)
+        size = len(self.sandwich)
+        return np.column_stack([loadings[:, :size] @ self.sandwich, loadings[:, size:]])

@@ -1,15 +1,18 @@
 """The pieces that every kernel is made of."""
 
+from collections.abc import Callable
 from typing import TypeAlias
 
 import numpy as np
 
 from ddml.arrays import Array
+from ddml.data.tallies import Tally
 
 # The log-likelihood of each batch member, and its gradient by parameter name.
 Evaluation: TypeAlias = tuple[Array, dict[str, Array]]
 
 _ROUNDING = 1e-12
+_MANY_CELLS = 16_000
 
 
 def log_term(count: Array, chance: Array, barrier: float) -> tuple[Array, Array]:
@@ -22,10 +25,31 @@ def log_term(count: Array, chance: Array, barrier: float) -> tuple[Array, Array]
     real = chance.real[:1] if chance.dtype.kind == "c" else chance
     weight = np.where(count > 0, count, barrier * (real > 0)) if barrier else count
     if real.min() > 0:
-        return (weight * np.log(real)).sum(axis=(1, 2)), weight / chance
+        return _total(weight, np.log(real)), weight / chance
     llf = (weight * np.log(np.where(weight > 0, real, 1.0))).sum(axis=(1, 2))
     llf[real.min(axis=(1, 2)) < (0.0 if barrier else -_ROUNDING)] = -np.inf
     return llf, weight / np.where(weight > 0, chance, 1.0)
+
+
+def _total(weight: Array, logs: Array) -> Array:
+    if weight.ndim == 2 and weight.size > 1000:
+        return np.einsum("ts,bts->b", weight, logs)
+    return (weight * logs).sum(axis=(1, 2))
+
+
+def in_parts(kernel: Callable[..., Evaluation], tally: Tally, *parameters: Array, barrier: float) -> Evaluation:
+    """A kernel's result, from one run of strata at a time if there are very many."""
+    if tally.caught.size < _MANY_CELLS:
+        return kernel(tally, *parameters, barrier)
+    total, gradient = np.zeros(1), {}
+    for span, part in tally.parts:
+        llf, own = kernel(part, *(values[..., span] for values in parameters), barrier)
+        total = total + llf
+        for name, values in own.items():
+            if name not in gradient:
+                gradient[name] = np.empty((*values.shape[:-1], tally.caught.shape[1]), values.dtype)
+            gradient[name][..., span] = values
+    return total, gradient
 
 
 def run_forward(first: Array | float, factor: Array, addend: Array) -> Array:

@@ -1,32 +1,35 @@
 """What every likelihood model of capture histories shares."""
 
+import copy
 import hashlib
-from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
-from typing import Any, ClassVar, NoReturn, TypeAlias
+from collections.abc import Mapping
+from typing import Any, ClassVar, Self, TypeAlias
 
 import numpy as np
 import pandas as pd
-from statsmodels.base.model import LikelihoodModel
 
 from ddml.arrays import Array, Seed
 from ddml.data.factors import row_keys
 from ddml.data.histories import Histories
 from ddml.design.block import Block
-from ddml.design.design import Design, Reals
+from ddml.design.design import Design
 from ddml.design.parameter import Parameter
 from ddml.design.specification import Specification, by_parameter
-from ddml.design.variables import model_variables, stratify
-from ddml.errors import DesignWarning, ModelError, listing, warn
-from ddml.inference.newton import Objective
+from ddml.design.strata import stratify
+from ddml.design.time_covariates import align_time_covariates
+from ddml.design.variables import model_variables
+from ddml.errors import DesignWarning, ModelError, choices, listing, warn
+from ddml.inference.laplace import Laplace, Marginal
+from ddml.inference.maximum import Maximum
 from ddml.inference.solution import Quantity, Solution
-from ddml.likelihoods.terms import Evaluation, over_intervals
 from ddml.models import fitting, quantities
-from ddml.models.mixed_fitting import laplace_of, solve_mixed
+from ddml.models.history_likelihood import HistoryLikelihood
+from ddml.models.likelihood import Params
+from ddml.models.mixed_fitting import laplace_of, mixed_solution, solve_mixed
 from ddml.models.mixed_results import MixedResults
-from ddml.models.requirements import require_recaptures, require_single_state
+from ddml.models.requirements import require_recaptures, require_shared_dots, require_single_state
 from ddml.models.results import Results
-from ddml.models.starts import Rough
+from ddml.models.sandwich import checked_cov_type
 
 TimeCovariates: TypeAlias = pd.DataFrame | Mapping[str, Any] | None
 Fixed: TypeAlias = Mapping[str, Mapping[str, float] | float] | None
@@ -34,14 +37,21 @@ Links: TypeAlias = Mapping[str, str] | None
 DesignData: TypeAlias = Mapping[str, pd.DataFrame] | None
 
 
-class FormulaModel(LikelihoodModel, ABC):
-    """A model states its parameters, its kernel, what it derives and how it simulates. The rest is here."""
+class FormulaModel(HistoryLikelihood):
+    """From formulas to a fit. A model states its parameters, what it derives, and the members of its base."""
 
     _FAMILY: ClassVar[str]  # likelihoods of one family can be compared
     _PARAMETERS: ClassVar[tuple[Parameter, ...]]
-    _CONDITIONS_ON_RELEASE: ClassVar[bool] = False
     _HAS_DENSITY: ClassVar[bool] = False
     _DERIVED: ClassVar[tuple[str, ...]] = ()
+    _MIXED_RESULTS: ClassVar[type[MixedResults]] = MixedResults
+    _keywords: dict[str, Any]
+
+    def __new__(cls, *args: Any, **kwargs: Any) -> Self:
+        # Options are keyword-only, so these rebuild any model. A copy keeps them from the user's later edits.
+        model = super().__new__(cls)
+        model._keywords = {name: _snapshot(value) for name, value in kwargs.items() if name != "data"}
+        return model
 
     def __init__(
         self,
@@ -65,8 +75,13 @@ class FormulaModel(LikelihoodModel, ABC):
 
         always = () if self._CONDITIONS_ON_RELEASE else data.groups
         self._columns = list(dict.fromkeys([*always, *(name for spec in specs for name in spec.needs.columns)]))
-        self._strata = stratify(data, self._columns, any(spec.needs.cohort for spec in specs))
-        self._tally = data._tally(self._strata.code, len(self._strata))
+        dots = data._dots(after_first=self._CONDITIONS_ON_RELEASE)
+        if dots is not None and not self._CONDITIONS_ON_RELEASE:
+            require_shared_dots(data, dots, type(self).__name__)
+        self._strata = stratify(data, self._columns, any(spec.needs.cohort for spec in specs), dots)
+        if any(spec.needs.trap for spec in specs):
+            self._strata = self._strata.with_trap_response()
+        self._tally = data._tally(self._strata.code, self._strata.n_classes)
         self._design = self._assemble([self._block(spec) for spec in specs])
         if self._design.dropped:
             warn(f"Dropped {listing(self._design.dropped)}: earlier columns determine them.", DesignWarning)
@@ -92,11 +107,18 @@ class FormulaModel(LikelihoodModel, ABC):
 
     @property
     def nobs(self) -> int:
-        """MARK's effective sample size."""
-        return int(self._tally.caught.sum())
+        """MARK's effective sample size: all captures, or the releases before the last occasion if those are given."""
+        return int((self._tally.released[:-1] if self._CONDITIONS_ON_RELEASE else self._tally.caught).sum())
 
     def fit(
-        self, start_params: Sequence[float] | pd.Series | None = None, *, maxiter: int = 500, reml: bool = False
+        self,
+        start_params: Params | None = None,
+        *,
+        method: str = "newton",
+        maxiter: int = 500,
+        cov_type: str = "nonrobust",
+        reml: bool = False,
+        disp: bool = False,
     ) -> Results:
         """Maximise the likelihood.
 
@@ -104,36 +126,34 @@ class FormulaModel(LikelihoodModel, ABC):
         ----------
         start_params : array or Series, optional
             Coefficients to start from, on the link scale. They are found from the data by default.
+        method : str
+            ``"newton"``, or one of statsmodels' ``"bfgs"``, ``"lbfgs"``, ``"cg"``, ``"ncg"``, ``"nm"``,
+            ``"powell"``, ``"minimize"`` and ``"basinhopping"``. Newton's method finishes and checks their search, so
+            the result differs only where the likelihood has several maxima.
         maxiter : int
-            The most Newton steps to take.
+            The most steps to take.
+        cov_type : {"nonrobust", "HC0"}
+            ``"HC0"`` gives sandwich errors, with each animal as one observation.
         reml : bool
             With random effects, whether to integrate out the fixed effects too. That makes standard deviations
             less biased, but the fit can then be compared only with others of the same fixed effects.
+        disp : bool
+            Whether to print a line on the outcome.
         """
         if self._design.names:
             require_recaptures(self.histories, type(self).__name__)
-        start = None if start_params is None else self._coordinates(start_params)
+        cov_type, start = (
+            checked_cov_type(self, cov_type),
+            None if start_params is None else self._coordinates(start_params),
+        )
         if reml and not self._design.effects:
             raise ModelError("reml=True needs a random effect, such as phi='~(1|time)'.")
-        return self._solve(start, maxiter, bool(reml))._reported()
+        results = self._solve(fitting.handed_over(self, start, method, maxiter), maxiter, bool(reml))
+        if disp:
+            print(results)
+        return results._with_errors(cov_type, 1.0)._reported()
 
-    def loglike(self, params: Sequence[float] | pd.Series) -> float:
-        """The log-likelihood at these coefficients; minus infinity if any probability is negative."""
-        return self._evaluate(params)[0]
-
-    def score(self, params: Sequence[float] | pd.Series) -> Array:
-        """The gradient of the log-likelihood."""
-        return self._evaluate(params)[1]
-
-    def hessian(self, params: Sequence[float] | pd.Series) -> Array:
-        """The Hessian of the log-likelihood."""
-        return self._evaluate(params, hessian=True)[1]
-
-    def information(self, params: Sequence[float] | pd.Series) -> Array:
-        """The observed information: minus the Hessian."""
-        return -self.hessian(params)
-
-    def simulate(self, params: Sequence[float] | pd.Series, *, seed: Seed = None) -> Histories:
+    def simulate(self, params: Params, *, seed: Seed = None) -> Histories:
         """New histories at these coefficients, on the same occasions and in the same groups.
 
         Random effects are drawn afresh.
@@ -143,61 +163,47 @@ class FormulaModel(LikelihoodModel, ABC):
         with np.errstate(all="ignore"):
             return self._simulate(point, rng)
 
-    def predict(self, *args: Any, **kwargs: Any) -> NoReturn:
-        """Not available: statsmodels' version assumes one design matrix."""
-        raise ModelError("Each parameter has its own design, so there is no predict. Use fit.estimates(name).")
-
-    @classmethod
-    def from_formula(cls, *args: Any, **kwargs: Any) -> NoReturn:
-        """Not available: each parameter has a formula of its own."""
-        raise ModelError(f"Give each parameter its formula, as in {cls.__name__}(data, phi='~time').")
-
     def __repr__(self) -> str:
         return f"<{type(self).__name__} {self._title}>"
 
-    @abstractmethod
-    def _kernel(self, reals: Reals, barrier: float) -> Evaluation:
-        """The log-likelihood, and its gradient in each parameter."""
-
-    @abstractmethod
-    def _observables(self, reals: Reals, released: Array) -> Array:
-        """Expected statistics that determine the data's distribution, given where animals are released."""
-
-    @abstractmethod
-    def _start_values(self, rough: Rough) -> dict[str, Array | float]:
-        """A real value of each parameter, in line with these rates."""
-
-    @abstractmethod
-    def _saturated_llf(self) -> float: ...
-
-    @abstractmethod
-    def _draw(self, reals: Reals, rng: np.random.Generator) -> Histories: ...
-
     def _solve(self, start: Array | None, maxiter: int, reml: bool) -> Results:
-        if self._design.effects:
-            return MixedResults(self, *solve_mixed(self, start, maxiter, reml), reml)
+        if self._design.effects or self._HAS_DENSITY:
+            return self._MIXED_RESULTS(self, *solve_mixed(self, start, maxiter, reml, self._rival), reml)
         return Results(self, fitting.solve(self, start, maxiter))
+
+    def _restored(self, maximum: Maximum, reml: bool) -> tuple[Results, float]:
+        """The results at a saved maximum, and the log-likelihood that it has now."""
+        if not (self._design.effects or self._HAS_DENSITY):
+            return Results(self, fitting.restored(self, maximum)), self._objective()(maximum.point)[0]
+        laplace = laplace_of(self, reml)
+        found = laplace.at(maximum.point)
+        if found is None:
+            raise ModelError("the random effects have no mode at the saved estimates. Fit the model again.")
+        found = found._replace(point=maximum.point)
+        return self._MIXED_RESULTS(self, mixed_solution(self, laplace, found, maximum), found, reml), found.value
+
+    def _rival(self, laplace: Laplace, found: Marginal) -> Marginal | None:
+        """Another maximum of the marginal likelihood, if the model knows where to look."""
+        return None
+
+    def _options(self) -> dict[str, Any]:
+        """The keywords that make this model again."""
+        options = dict(self._keywords)
+        if options.get("time_covariates") is not None:
+            aligned = align_time_covariates(options["time_covariates"], self.histories._times)
+            options["time_covariates"] = pd.DataFrame(aligned, index=pd.Index(self.histories._times, name="time"))
+        if options.get("design"):
+            options["design"] = {name: frame.reset_index(drop=True) for name, frame in options["design"].items()}
+        return options
+
+    def _with_data(self, data: Histories) -> Self:
+        return type(self)(data, **self._keywords)
 
     def _simulate(self, point: Array, rng: np.random.Generator) -> Histories:
         return self._draw(self._design.reals(point[None]), rng)
 
     def _assemble(self, blocks: list[Block]) -> Design:
         return Design(blocks)
-
-    def _evaluate(self, params: Sequence[float] | pd.Series, *, hessian: bool = False) -> tuple[float, Array]:
-        """The log-likelihood, with its gradient or Hessian in the coefficients."""
-        design, point = self._design, self._coordinates(params)
-        back = np.linalg.inv(design.to_coefficients[:, design.outer])
-        if not design.effects:
-            value, gradient = self._objective()(point)
-            return value, back.T @ self._objective().hessian(point) @ back if hessian else gradient @ back
-        laplace = laplace_of(self)
-        found = laplace.at(point)
-        if found is None or (found := laplace.at(found.point)) is None:
-            return -np.inf, np.full(back.shape if hessian else len(back), np.nan)
-        if hessian:
-            return found.value, back.T @ laplace.hessian(found, design.outer) @ back
-        return found.value, found.gradient[design.outer] @ back
 
     def _block(self, spec: Specification) -> Block:
         return Block(spec, self._strata)
@@ -208,7 +214,12 @@ class FormulaModel(LikelihoodModel, ABC):
 
     @property
     def _title(self) -> str:
-        return " ".join(block.spec.title for block in self._design.blocks.values())
+        return " ".join(self._design.blocks[name].spec.title for name in self._shown_parameters)
+
+    @property
+    def _shown_parameters(self) -> list[str]:
+        """Those that name the model."""
+        return list(self._design.blocks)
 
     @property
     def _quantity_names(self) -> list[str]:
@@ -218,6 +229,22 @@ class FormulaModel(LikelihoodModel, ABC):
         """A modelled or derived quantity."""
         return quantities.modelled(self._design, name)
 
+    def _formula_behind(self, name: str) -> Block | None:
+        """The block whose rows are this quantity, if it is modelled."""
+        return self._design.blocks.get(name)
+
+    def _prediction(self, name: str, rows: pd.DataFrame) -> Quantity:
+        if not isinstance(name, str) or (block := self._formula_behind(name)) is None:
+            modelled = [own for own in self._quantity_names if self._formula_behind(own)]
+            raise ModelError(f"{name!r} has no formula, so it has no prediction. {choices(name, modelled)}")
+        own = block.parameter.name
+        return quantities.predicted(self._design, own, rows, [own], lambda reals: reals[own])
+
+    @property
+    def _variety(self) -> Any:
+        """Whatever else two models of one class must share, if one is to be nested in the other."""
+        return None
+
     def _watched(self, point: Array) -> list[str]:
         """The quantities that may be out of range at this point."""
         return [name for name, block in self._design.blocks.items() if block.has_walls]
@@ -226,30 +253,15 @@ class FormulaModel(LikelihoodModel, ABC):
         """What this model adds to the summary of a fit."""
         return []
 
-    def _survival(self, reals: Reals) -> Array:
-        """Survival over each whole interval."""
-        return over_intervals(reals["phi"], self.histories._intervals)[0]
-
-    def _objective(self) -> Objective:
-        def function(points: Array, barrier: float) -> tuple[Array, Array]:
-            return self._design.evaluate(lambda reals: self._kernel(reals, barrier), points)
-
-        return Objective(function, self._design.n_cells)
-
-    def _coordinates(self, params: Sequence[float] | pd.Series) -> Array:
-        names = self._design.names
-        if isinstance(params, pd.Series) and not isinstance(params.index, pd.RangeIndex):
-            params = params.reindex(names) if len(params) == len(names) else [np.nan]
-        values = np.asarray(params, dtype=float)
-        if values.shape != (len(names),) or not np.isfinite(values).all():
-            raise ModelError(f"Give one finite number for each of the {len(names)} coefficients: {listing(names)}.")
-        point, outer = np.zeros(self._design.size), self._design.outer
-        point[outer] = np.linalg.solve(self._design.to_coefficients[:, outer], values)
-        return point
-
     def _fingerprint(self) -> str:
         """Equal for two models whose likelihoods describe the same observations."""
         data = self.histories
         rows = np.column_stack([data._caught, (data._freq < 0) & ~data._caught[:, -1]])
         _, first, kind = np.unique(row_keys(rows), return_index=True, return_inverse=True)
         return hashlib.sha256(rows[first].tobytes() + np.bincount(kind, np.abs(data._freq)).tobytes()).hexdigest()
+
+
+def _snapshot(option: Any) -> Any:
+    if isinstance(option, Mapping):
+        return {key: _snapshot(value) for key, value in option.items()}
+    return copy.deepcopy(option) if isinstance(option, list | np.ndarray | pd.Series | pd.DataFrame) else option

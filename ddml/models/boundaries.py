@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ddml.arrays import Array
-from ddml.design.design import Reals
+from ddml.design.design import Design, Reals
 from ddml.inference.estimates import BOUNDARY
 from ddml.inference.maximum import Maximum, Search
 from ddml.inference.solution import Neighbour, Solution
@@ -25,7 +26,7 @@ _PULL = 0.1
 
 def released(model: FormulaModel, search: Search, maximum: Maximum) -> Maximum:
     """A better maximum, if this one only seems to lie on a boundary."""
-    for _ in range(_MOST_RETREATS):
+    for _ in range(_MOST_RETREATS * model._IS_ANALYTIC):
         with np.errstate(all="ignore"):
             point = model._design.retreat(lambda reals: model._kernel(reals, 0.0), maximum.point)
         if np.array_equal(point, maximum.point) or search.objective(point)[0] == -np.inf:
@@ -48,22 +49,30 @@ def loosened(model: FormulaModel, solution: Solution) -> Neighbour | None:
     if not pulls:
         return None
 
-    def kernel(reals: Reals, barrier: float) -> Evaluation:
-        llf, gradient = model._kernel(reals, barrier)
+    objective, kernel = model._objective(), pull_kernel(design, pulls)
+
+    def function(points: Array, barrier: float) -> tuple[Array, Array]:
+        (values, gradients), extra = objective.function(points, barrier), design.evaluate(kernel, points)
+        return values + extra[0], gradients + extra[1]
+
+    pulled = replace(objective, function=function)
+    point = Search(pulled, _MOST_STEPS, model._has_walls).approach(maximum.inside).point
+    return Neighbour(point, maximum.llf - objective(point)[0])
+
+
+def pull_kernel(design: Design, pulls: dict[str, Array]) -> Callable[[Reals], Evaluation]:
+    """A term that draws cells off their limits: log(x (1 - x)) on a chance, and log(x / (1 + x)) on anything else."""
+
+    def kernel(reals: Reals) -> Evaluation:
+        llf, gradient = np.zeros(1), {name: np.zeros_like(values) for name, values in reals.items()}
         for name, pull in pulls.items():
-            # The pull is log(x (1 - x)) on a chance, and log(x / (1 + x)) on anything else.
             sign = 1 if design.blocks[name].parameter.is_chance else -1
             low, d_low = log_term(pull, np.where(pull > 0, reals[name], 0.5), 0.0)
             high, d_high = log_term(pull, np.where(pull > 0, 1 - sign * reals[name], 0.5), 0.0)
-            llf, gradient[name] = llf + low + sign * high, gradient[name] + d_low - d_high
+            llf, gradient[name] = llf + low + sign * high, d_low - d_high
         return llf, gradient
 
-    objective = model._objective()
-    pulled = replace(
-        objective, function=lambda points, barrier: design.evaluate(lambda reals: kernel(reals, barrier), points)
-    )
-    point = Search(pulled, _MOST_STEPS, model._has_walls).approach(maximum.inside).point
-    return Neighbour(point, maximum.llf - objective(point)[0])
+    return kernel
 
 
 def _pulls(model: FormulaModel, solution: Solution, name: str) -> Array:

@@ -1,16 +1,19 @@
 """The Cormack-Jolly-Seber model."""
 
+from functools import cached_property
+
 import numpy as np
 
 from ddml.arrays import Array
 from ddml.data.histories import Histories
-from ddml.data.tallies import first_and_last
+from ddml.data.tallies import first_and_last, repeats
 from ddml.design.design import Reals
 from ddml.design.parameter import PHI, Parameter
-from ddml.design.variables import stratify
+from ddml.likelihoods.by_history import Distinct, log_fates, log_recaptures
 from ddml.likelihoods.recapture import recapture_likelihood, recapture_means
 from ddml.likelihoods.saturated import saturated_likelihood
-from ddml.likelihoods.terms import Evaluation, over_intervals
+from ddml.likelihoods.terms import Evaluation, in_parts, over_intervals
+from ddml.likelihoods.trap import trap_likelihood, trap_means
 from ddml.models import simulation
 from ddml.models.base import DesignData, Fixed, FormulaModel, Links, TimeCovariates
 from ddml.models.starts import Rough
@@ -20,8 +23,8 @@ class CJS(FormulaModel):
     """Survival and recapture, given each animal's first release (Cormack 1964; Jolly 1965; Seber 1965).
 
     ``llf`` has no multinomial constant, and ``nobs`` counts the releases before the last occasion, as in
-    MARK. Formulas may use ``time``, ``Time``, ``age``, ``Age``, ``cohort``, ``Cohort`` and any column
-    of the data.
+    MARK. Formulas may use ``time``, ``Time``, ``age``, ``Age``, ``cohort``, ``Cohort``, any column
+    of the data, and ``just_caught`` for a trap response.
 
     Parameters
     ----------
@@ -50,7 +53,7 @@ class CJS(FormulaModel):
     """
 
     _FAMILY = "CJS"
-    _PARAMETERS = (PHI, Parameter("p", "end"))
+    _PARAMETERS = (PHI, Parameter("p", "end", is_detection=True))
     _CONDITIONS_ON_RELEASE = True
 
     def __init__(
@@ -66,43 +69,73 @@ class CJS(FormulaModel):
     ) -> None:
         super().__init__(data, {"phi": phi, "p": p}, time_covariates, fixed, links, design)
 
-    @property
-    def nobs(self) -> int:
-        """The number of releases before the last occasion."""
-        return int(self._tally.released[:-1].sum())
+    @cached_property
+    def _repeats(self) -> Array:
+        return repeats(self.histories._caught, self.histories._freq, self._strata.code, self._strata.n_classes)
+
+    @cached_property
+    def _loss_shares(self) -> Array:
+        """The share of recaptures that were lost at each occasion, which the likelihood takes as given."""
+        data, (first, last) = self.histories, first_and_last(self.histories._caught)
+        lost = np.bincount(last, np.where((data._freq < 0) & (first < last), -data._freq, 0), data.n_occasions)
+        shares = simulation.loss_shares(lost, self._tally.recaptured.sum(axis=1))
+        return np.broadcast_to(shares[:, None], self._tally.caught.shape)
 
     def _kernel(self, reals: Reals, barrier: float) -> Evaluation:
         phi, slope = over_intervals(reals["phi"], self.histories._intervals)
-        llf, gradient = recapture_likelihood(self._tally, phi, reals["p"], barrier)
-        gradient["phi"] *= slope
+        if self._strata.variant:
+            llf, gradient = trap_likelihood(self._tally, self._repeats, phi, reals["p"], barrier)
+        else:
+            llf, gradient = in_parts(recapture_likelihood, self._tally, phi, reals["p"], barrier=barrier)
+        if not isinstance(slope, float):
+            gradient["phi"] *= slope
         return llf, gradient
 
     def _observables(self, reals: Reals, released: Array) -> Array:
-        return recapture_means(released, self._survival(reals), reals["p"])
+        return (trap_means if self._strata.variant else recapture_means)(released, self._survival(reals), reals["p"])
+
+    def _log_chances(self, reals: Reals, histories: Distinct) -> Array:
+        recaptures = log_recaptures(histories, self._survival(reals), reals["p"], self._strata.n_classes)
+        return recaptures + log_fates(histories, self._loss_chances(reals), from_first=False)
+
+    def _loss_chances(self, reals: Reals) -> Array:
+        return self._loss_shares[None, :-1]
+
+    @property
+    def _n_params_outside_histories(self) -> int:
+        return -int(np.count_nonzero(self._loss_shares[:-1, 0]))
 
     def _start_values(self, rough: Rough) -> dict[str, Array | float]:
         return {"phi": rough.phi ** (1 / self.histories._intervals.mean()), "p": rough.p}
 
     def _saturated_llf(self) -> float:
-        data = self.histories
-        cohorts = stratify(data, [*data.groups, *self._columns], by_cohort=True).code
-        return saturated_likelihood(data._caught, data._freq, cohorts, with_losses=False)
+        return saturated_likelihood(
+            self.histories._caught, self.histories._freq, self._multinomials(), with_losses=False
+        )
 
     def _draw(self, reals: Reals, rng: np.random.Generator) -> Histories:
         """Each animal keeps its first release. Recaptures are lost as often as at that occasion in the data."""
         data = self.histories
         first, last = first_and_last(data._caught)
         lost_at_first = (data._freq < 0) & (first == last)
-        lost_later = np.bincount(last, np.where((data._freq < 0) & (first < last), -data._freq, 0), data.n_occasions)
-        loss = simulation.loss_shares(lost_later, self._tally.recaptured.sum(axis=1))
         source = np.repeat(np.arange(len(first)), np.abs(data._freq))
         caught, lost = simulation.draw_recaptures(
             first[source],
             self._strata.code[source],
             self._survival(reals),
             reals["p"],
-            np.broadcast_to(loss[:, None], self._tally.caught.shape),
+            self._loss_shares,
             lost_at_first[source],
             rng,
         )
-        return simulation.as_histories(data, source, caught, lost, data._covariates)
+        drawn = simulation.as_histories(data, source, caught, lost, data._covariates)
+        followers = {
+            name: own
+            for block in self._design.blocks.values()
+            for name, own in block.spec.variables.trap_columns.items()
+        }
+        return (
+            drawn._with_frame(drawn._frame.assign(**{name: drawn._caught[:, at] * 1 for name, at in followers.items()}))
+            if followers
+            else drawn
+        )

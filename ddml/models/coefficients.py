@@ -8,13 +8,15 @@ import numpy as np
 from statsmodels.base.model import LikelihoodModelResults, LikelihoodResultsWrapper
 from statsmodels.base.wrapper import populate_wrapper
 
+from ddml.data.documents import FilePath
 from ddml.errors import ModelError, listing
 from ddml.inference.estimates import normal_quantile
+from ddml.models.saving import Saves
 
 
 def _no_pickles(*args: Any, **kwargs: Any) -> NoReturn:
-    """Not available: a pickle would not open in another version of ddml."""
-    raise ModelError("A fit cannot be saved, loaded or stripped of its data. Keep the script, or write its tables.")
+    """Not available: statsmodels' version works on pickles, which would not open in another version of ddml."""
+    raise ModelError("A saved fit keeps its data, and is opened with ddml.load(path).")
 
 
 def _no_single_design(*args: Any, **kwargs: Any) -> NoReturn:
@@ -22,10 +24,10 @@ def _no_single_design(*args: Any, **kwargs: Any) -> NoReturn:
     raise ModelError("This method assumes one formula. Use params and estimates, or t_test and wald_test by name.")
 
 
-class CoefficientResults(LikelihoodModelResults):
+class CoefficientResults(Saves, LikelihoodModelResults):
     """Statsmodels' results, with clear errors and without the methods that would mislead."""
 
-    save = load = remove_data = staticmethod(_no_pickles)
+    load = remove_data = staticmethod(_no_pickles)
     predict = t_test_pairwise = wald_test_terms = staticmethod(_no_single_design)
 
     def cov_params(
@@ -73,7 +75,12 @@ class LabelledResults(LikelihoodResultsWrapper):
     """Results keep arrays, which `t_test` needs. This wrapper hands them out with their names."""
 
     _wrap_methods: ClassVar = {"conf_int": "columns"}
-    save = load = staticmethod(_no_pickles)
+    load = staticmethod(_no_pickles)
+
+    def save(self, path: FilePath) -> None:
+        self._results.save(path)
+
+    save.__doc__ = Saves.save.__doc__
 
     def cov_params(self, *args: Any, **kwargs: Any) -> Any:
         """The covariance of the coefficients, or of contrasts of them. The arguments are statsmodels'."""

@@ -1,8 +1,19 @@
 """Information criteria, as MARK defines them."""
 
 import math
+from numbers import Real
+
+from ddml.errors import ModelError
 
 CRITERIA = ("aicc", "aic", "bic")
+
+
+def checked_c_hat(c_hat: object) -> float:
+    # The results of the fit tests stand for their own estimate.
+    c_hat = getattr(c_hat, "c_hat", c_hat)
+    if not isinstance(c_hat, Real) or not 1 <= float(c_hat) < math.inf:
+        raise ModelError(f"c_hat is {c_hat!r}. Give a number of at least 1; use 1 for an estimate below that.")
+    return float(c_hat)
 
 
 def information_criterion(name: str, llf: float, n_params: int, nobs: int, c_hat: float = 1.0) -> float:

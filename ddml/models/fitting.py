@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from itertools import islice
 from numbers import Integral
 from typing import TYPE_CHECKING
@@ -9,10 +10,12 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ddml.arrays import Array
-from ddml.errors import ModelError, label
+from ddml.errors import ModelError, choices, label
 from ddml.inference.complex_step import jacobian
 from ddml.inference.curvature import Curvature, null_space
-from ddml.inference.maximum import Search
+from ddml.inference.maximum import Maximum, Search
+from ddml.inference.newton import Climb
+from ddml.inference.optimisers import METHODS, NEWTON, optimised
 from ddml.inference.solution import Solution
 from ddml.models.boundaries import released
 from ddml.models.starts import GENERIC, rough_rates
@@ -24,18 +27,28 @@ _MOST_CAUTION, _FURTHER_STARTS, _MOST_TRIES = 6, 4, 40
 # Further starts are tried up to this size of model, in coefficients times cells; and up to the second size
 # if there are under ten observations a coefficient.
 _CHEAP, _CHEAP_IF_SPARSE = 5_000, 100_000
+# With so many cells, one Hessian costs as much as a whole search by gradients.
+_MANY_CELLS = 10_000
 
 
 def solve(model: FormulaModel, start: Array | None, maxiter: int) -> Solution:
     design, objective, rng = model._design, model._objective(), np.random.default_rng(0)
     own = starting_point(model, start, maxiter)
+    search = Search(objective, maxiter, model._has_walls)
+    if objective.cost >= _MANY_CELLS and len(own) and (quick := search.by_gradient(own)).converged:
+        # A sharp maximum proves that every coefficient is identifiable.
+        return Solution(
+            quick, Curvature.of(quick.hessian, 0), _generic(model), np.empty((len(own), 0)), len(own), design.n_cells
+        )
     generic, null, n_params = identifiability(model)
     budget = _CHEAP_IF_SPARSE if model.nobs < 10 * len(own) else _CHEAP
     n_tries = _MOST_TRIES if start is None and len(own) * design.n_cells <= budget else 0
     scattered = (own + design.jitter(rng, 2.0) for _ in range(n_tries))
     others = islice((point for point in scattered if objective(point)[0] > -np.inf), _FURTHER_STARTS)
-    search = Search(objective, maxiter, model._has_walls)
     maximum = released(model, search, search.maximize(own, others, null.shape[1]))
+    if start is not None and maximum.llf < (height := objective(start)[0]) - 1e-7:
+        # The first stage keeps off boundaries, and so may leave a start that was better.
+        maximum = max(maximum, search.finish(Climb(start, height, False, 0)), key=lambda own: own.llf)
     curvature = Curvature.of(maximum.hessian, null.shape[1])
     return Solution(maximum, curvature, generic, null, n_params, design.n_cells)
 
@@ -43,23 +56,46 @@ def solve(model: FormulaModel, start: Array | None, maxiter: int) -> Solution:
 def identifiability(model: FormulaModel) -> tuple[Array, Array, int]:
     """A generic point, the directions that the model cannot identify there, and the number of parameters."""
     design = model._design
-    with np.errstate(all="ignore"):
-        generic = design.coordinates_near(model._start_values(GENERIC)) + design.jitter(np.random.default_rng(0), 0.3)
-    coefficients = np.setdiff1d(design.outer, [sd for sd, _ in design.effects])
+    generic, coefficients = _generic(model), np.setdiff1d(design.outer, [sd for sd, _ in design.effects])
     embedding = np.eye(design.size)[coefficients]
 
     def unidentified(releases: Array) -> Array:
         def observables(steps: Array) -> Array:
             return model._observables(design.reals(generic + steps @ embedding), releases)
 
-        return embedding.T @ null_space(jacobian(observables, np.zeros(len(coefficients)), design.n_cells))
+        slopes = jacobian(model._differentiable(observables), np.zeros(len(coefficients)), model._objective().cost)
+        return embedding.T @ null_space(slopes, 1e-9 if model._IS_ANALYTIC else 1e-7)
 
     # An occasion without releases costs a parameter, but confounds only what the Hessian then shows flat:
     # a capture probability of 0 there is a boundary.
-    possible, observed = model._strata.live(model.histories.n_occasions), model._tally.released > 0
+    possible, observed = model._strata.can_release(model.histories.n_occasions), model._tally.released > 0
     null = unidentified(possible)
     n_lost = (null if np.array_equal(possible[:-1], observed[:-1]) else unidentified(observed)).shape[1]
     return generic, null, len(design.names) - n_lost
+
+
+def restored(model: FormulaModel, maximum: Maximum) -> Solution:
+    """The solution at a maximum that is known but for its Hessian."""
+    generic, null, n_params = identifiability(model)
+    hessian = replace(model._objective(), barrier=maximum.barrier).hessian(maximum.point)
+    curvature = Curvature.of(hessian, null.shape[1])
+    return Solution(replace(maximum, hessian=hessian), curvature, generic, null, n_params, model._design.n_cells)
+
+
+def handed_over(model: FormulaModel, start: Array | None, method: str, maxiter: int) -> Array | None:
+    """The point from which Newton's method finishes another optimiser's search."""
+    if method not in METHODS:
+        raise ModelError(f"method is {method!r}. {choices(method, METHODS)}")
+    if method == NEWTON or not model._design.names:
+        return start
+    point, outer = starting_point(model, start, maxiter).copy(), model._design.outer
+
+    def function(values: Array) -> tuple[float, Array]:
+        point[outer] = values
+        return model._value_and_gradient(point)
+
+    point[outer] = optimised(function, point[outer], method, maxiter)[0]
+    return point
 
 
 def starting_point(model: FormulaModel, given: Array | None, maxiter: int) -> Array:
@@ -82,6 +118,12 @@ def starting_point(model: FormulaModel, given: Array | None, maxiter: int) -> Ar
     )
 
 
+def _generic(model: FormulaModel) -> Array:
+    design = model._design
+    with np.errstate(all="ignore"):
+        return design.coordinates_near(model._start_values(GENERIC)) + design.jitter(np.random.default_rng(0), 0.3)
+
+
 def _contradiction(model: FormulaModel) -> str | None:
     """The commonest fixed values that the data rule out."""
     tally = model._tally
@@ -93,7 +135,7 @@ def _contradiction(model: FormulaModel) -> str | None:
         ("eta", 1, tally.lost, "were lost"),
     ]
     for name, value, counts, fate in checks:
-        if block := model._design.blocks.get(name):
+        if (block := model._design.blocks.get(name)) and not model._strata.variant:
             occasions = block.spec.variables.occasions
             against = np.where(block.fixed_cells() == value, counts[occasions], 0).sum(axis=1)
             if against.any():

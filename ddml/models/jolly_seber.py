@@ -20,6 +20,7 @@ from ddml.likelihoods.jolly_seber import jolly_seber
 from ddml.models.quantities import at_times, class_labels
 from ddml.models.reporting import ReportsEstimates
 from ddml.models.requirements import require_single_state
+from ddml.models.saving import Saves
 from ddml.models.summary import build_summary, rounded, text_table
 
 _NAMES = ("phi", "p", "M", "N", "B", "lam", "gamma", "f")
@@ -53,6 +54,11 @@ class JollySeber:
 
     def __init__(self, data: Histories, *, bias_correction: bool = True, by: str | Sequence[str] | None = None) -> None:
         require_single_state(data, "JollySeber")
+        if data._dots() is not None:
+            raise ModelError(
+                "JollySeber needs every animal to be sought at every occasion, but the histories have dots. Use POPAN "
+                "or CJS, or leave out an occasion at which none was sought."
+            )
         columns = as_names(by)
         for name in columns:
             if name not in data._covariates:
@@ -92,6 +98,13 @@ class JollySeber:
             )
         return results
 
+    @classmethod
+    def _restored(cls, state: dict[str, Any]) -> JollySeberResults:
+        model, counts = cls.__new__(cls), {letter: np.array(own) for letter, own in state["counts"].items()}
+        classes = state["classes"].reindex(range(counts["n"].shape[1]))
+        model._set(counts, np.array(state["times"]), np.array(state["intervals"]), classes, state["bias_correction"])
+        return JollySeberResults(model)
+
     def _set(
         self, counts: dict[str, Array], times: Array, intervals: Array, classes: pd.DataFrame, corrected: Any
     ) -> None:
@@ -101,7 +114,7 @@ class JollySeber:
         self.bias_correction = bool(corrected)
 
 
-class JollySeberResults(ReportsEstimates):
+class JollySeberResults(ReportsEstimates, Saves):
     """Jolly-Seber estimates, with a row for every time. Those that no study can estimate are confounded.
 
     `cov_estimates` gives sampling covariances, given the true numbers of animals and the chances of
@@ -139,6 +152,12 @@ class JollySeberResults(ReportsEstimates):
 
     def __repr__(self) -> str:
         return f"<Jolly-Seber estimates for {len(self.model._times)} occasions>"
+
+    def _state(self) -> dict[str, Any]:
+        model = self.model
+        occasions = {"times": model._times, "intervals": model._intervals}
+        table = {"counts": model._counts, "classes": model._classes, "bias_correction": model.bias_correction}
+        return {"kind": "jolly_seber"} | occasions | table
 
     @property
     def _quantity_names(self) -> list[str]:

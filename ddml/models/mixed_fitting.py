@@ -20,13 +20,14 @@ from ddml.models.fitting import identifiability, starting_point
 
 if TYPE_CHECKING:
     from ddml.models.base import FormulaModel
+    from ddml.models.likelihood import CoefficientModel
 
 _TOLERANCE, _MOST_STEPS = 1e-7, 60
 # A refit adds its predicted gain, and that leaves an error far below this.
 _QUICK_TOLERANCE, _QUICK_MODE = 1e-2, 1.0
 
 
-def laplace_of(model: FormulaModel, reml: bool = False) -> Laplace:
+def laplace_of(model: CoefficientModel, reml: bool = False) -> Laplace:
     design = model._design
     inner = np.union1d(design.latent, design.fixed_effects) if reml else design.latent
     return Laplace(model._objective(), design.effects, inner)
@@ -83,7 +84,13 @@ def solve_mixed(
             + ("REML needs every coefficient to be identifiable and off its boundary. " if reml else "")
             + "Use bounded links, model f instead of lam, or simplify the model."
         )
+    maximum = Maximum(found.point, found.value, point[:0], converged, iterations, found.point, has_rivals)
+    return mixed_solution(model, laplace, found, maximum), found
 
+
+def mixed_solution(model: FormulaModel, laplace: Laplace, found: Marginal, maximum: Maximum) -> Solution:
+    """The solution at a maximum that is known but for its Hessian."""
+    design, outer = model._design, laplace.outer(model._design.size)
     generic, null, n_params = identifiability(model)
     hessian = laplace.hessian(found, outer)
     own = Curvature.of(hessian, null.shape[1])
@@ -93,6 +100,5 @@ def solve_mixed(
     around = np.zeros((design.size, len(laplace.inner)))
     around[laplace.inner] = found.root
     curvature = Curvature(np.column_stack([lift @ own.root, around]), lift @ own.flat)
-    converged = converged and bool(np.isfinite(hessian).all())
-    maximum = Maximum(found.point, found.value, hessian, converged, iterations, found.point, has_rivals)
-    return Solution(maximum, curvature, generic, null, n_params, design.n_cells), found
+    maximum = replace(maximum, hessian=hessian, converged=maximum.converged and bool(np.isfinite(hessian).all()))
+    return Solution(maximum, curvature, generic, null, n_params, design.n_cells)

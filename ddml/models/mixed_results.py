@@ -4,20 +4,25 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from numbers import Integral
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 import pandas as pd
 
 from ddml.arrays import Array, Seed
 from ddml.design.links import LINKS
+from ddml.design.predictor import TYPICAL_SD
 from ddml.errors import ConvergenceWarning, DdmlWarning, ModelError, ReliabilityWarning, listing, warn
 from ddml.inference.estimates import BOUNDARY, CONFOUNDED, OK, Estimates, normal_quantile
 from ddml.inference.laplace import Laplace, Marginal
+from ddml.inference.maximum import Search
 from ddml.inference.parallel import task_seeds
+from ddml.inference.predictive import predictive_objective
 from ddml.inference.profile import profile_end
 from ddml.inference.scoring import LEAST_SD
-from ddml.inference.solution import Solution
+from ddml.inference.solution import Quantity, Solution
+from ddml.inference.status import Range
+from ddml.models.intervals import Intervals
 from ddml.models.mixed_fitting import laplace_of, refit
 from ddml.models.results import Results
 
@@ -52,14 +57,6 @@ class MixedResults(Results):
         """Wald intervals of the coefficients. For standard deviations, see ``estimates("sd")``."""
         return np.where(self._is_sd[:, None], np.nan, super().conf_int(alpha))
 
-    def estimates(self, name: str, *, alpha: float = 0.05) -> pd.DataFrame:
-        table = super().estimates(name, alpha=alpha)
-        if name == "sd":
-            table[["lower", "upper"]] = self._sd_intervals(table["se"].to_numpy(), normal_quantile(alpha))
-        return table
-
-    estimates.__doc__ = Results.estimates.__doc__
-
     def laplace_check(self, *, n_draws: int = 10_000, seed: Seed = None) -> pd.Series:
         """The error of the approximation at the estimates, by importance sampling.
 
@@ -75,6 +72,34 @@ class MixedResults(Results):
                 ReliabilityWarning,
             )
         return pd.Series(check, index=["error", "se", "effective_draws"], name="laplace_check")
+
+    def _with_solution(self, solution: Solution) -> Self:
+        return type(self)(self.model, solution, self._marginal, self.reml)
+
+    def _table(self, name: str, intervals: Intervals) -> pd.DataFrame:
+        if name != "sd" or intervals.method == "bootstrap":
+            return super()._table(name, intervals)
+        table, z = self._estimates(name).table(intervals.alpha), normal_quantile(intervals.alpha)
+        table[["lower", "upper"]] = self._sd_intervals(table["se"].to_numpy() / self.c_hat**0.5, z * self.c_hat**0.5)
+        return table
+
+    def _quantity(self, name: str) -> Quantity:
+        if name != "sd":
+            return super()._quantity(name)
+        design = self.model._design
+        terms = [(own, term) for own, block in design.blocks.items() for term in block.predictor.random_terms]
+        rows, labels = design.to_coefficients[self._is_sd], pd.DataFrame(terms, columns=["parameter", "term"])
+        return Quantity(labels, lambda points: (points * np.sign(points.real)) @ rows.T, Range(), LINKS["log"])
+
+    def _profile_search(self) -> tuple[Search, Array]:
+        if self.reml:
+            raise ModelError("A profile needs the ordinary likelihood. Fit again without reml.")
+        laplace, start = self._laplace, self._marginal.point.copy()
+        # At a deviation of 0 the latent values have no pull, and a search would stay there.
+        start[laplace.sds] = np.maximum(start[laplace.sds], TYPICAL_SD / 2)
+        return Search(
+            predictive_objective(laplace, self._marginal, self._solution.maximum.hessian), 100, False, 1e-5
+        ), start
 
     @property
     def _laplace(self) -> Laplace:
@@ -109,13 +134,13 @@ class MixedResults(Results):
         if name != "sd":
             return super()._estimates(name)
         design, curvature = self.model._design, self._solution.curvature
-        terms = [(own, term) for own, block in design.blocks.items() for term in block.predictor.random_terms]
         rows = design.to_coefficients[self._is_sd]
         at_zero = np.abs(self._marginal.point[self._laplace.sds]) < ZERO_SD
         status = np.select([~curvature.determines(rows), at_zero], [CONFOUNDED, BOUNDARY], OK)
         values = np.where(at_zero, 0.0, self.params[self._is_sd])
-        labels = pd.DataFrame(terms, columns=["parameter", "term"])
-        return Estimates(labels, values, rows @ curvature.root, status, status == OK, LINKS["log"])
+        return Estimates(
+            self._quantity(name).labels, values, rows @ self._solution.root, status, status == OK, LINKS["log"]
+        )
 
     def _sd_intervals(self, errors: Array, z: float) -> Array:
         laplace, best = self._laplace, self._marginal

@@ -17,6 +17,7 @@ from ddml.inference.complex_step import jacobian
 from ddml.inference.curvature import null_space
 from ddml.inference.solution import Quantity, Solution
 from ddml.inference.status import Range
+from ddml.likelihoods.by_history import Distinct, log_fates, log_first_captures, log_recaptures
 from ddml.likelihoods.popan import popan_likelihood, unmarked_shares
 from ddml.likelihoods.recapture import recapture_means
 from ddml.likelihoods.saturated import saturated_likelihood
@@ -127,6 +128,38 @@ class POPAN(FormulaModel):
     def _observables(self, reals: Reals, released: Array) -> Array:
         recaptures = recapture_means(released, self._survival(reals), reals["p"][:, 1:])
         return np.concatenate([recaptures, self._first_captures(reals) * (self._caught + reals["N"])], axis=1)
+
+    def _log_chances(self, reals: Reals, histories: Distinct) -> Array:
+        firsts = log_first_captures(histories, self._first_captures(reals))
+        recaptures = log_recaptures(histories, self._survival(reals), reals["p"][:, 1:], len(self._strata))
+        return firsts + recaptures + log_fates(histories, self._loss_chances(reals), from_first=True)
+
+    def _loss_chances(self, reals: Reals) -> Array:
+        return simulation.loss_shares(self._tally.lost, self._tally.caught)[None, :-1]
+
+    @property
+    def _n_params_outside_histories(self) -> int:
+        return len(self._design.blocks["N"].names) - int(np.count_nonzero(self._tally.lost[:-1]))
+
+    def _scores(self, point: Array) -> tuple[Array, Array]:
+        """The superpopulation is the sample, so the animals never caught are one more kind in each group."""
+
+        def log_odds(points: Array) -> Array:
+            reals = self._design.reals(points)
+            seen = self._first_captures(reals).sum(axis=1)
+            # Catching one more animal of a given superpopulation adds this; the log stands for a digamma.
+            return np.log(seen / (1 - seen) * (reals["N"][:, 0] + 0.5))
+
+        (scores, counts), stratum = super()._scores(point), self._distinct().stratum
+        scores, f0 = (
+            scores + jacobian(log_odds, point, self._design.n_cells)[stratum],
+            self._design.reals(point[None])["N"][0, 0],
+        )
+        means = (np.equal.outer(np.arange(len(f0)), stratum) * counts) @ scores / (self._caught + f0)[:, None]
+        return np.nan_to_num(np.vstack([scores - means[stratum], -means])), np.append(counts, f0)
+
+    def _formula_behind(self, name: str) -> Block | None:
+        return None if name == "N" else super()._formula_behind("N" if name == "f0" else name)
 
     def _start_values(self, rough: Rough) -> dict[str, Array | float]:
         n_intervals = self.histories.n_occasions - 1

@@ -17,10 +17,11 @@ from ddml.errors import ModelError
 from ddml.inference.estimates import BOUNDARY, CONFOUNDED
 from ddml.inference.solution import Quantity, Solution
 from ddml.inference.status import Range
+from ddml.likelihoods.by_history import Distinct, log_fates, log_first_captures, log_recaptures
 from ddml.likelihoods.pradel import Trajectory, pradel_likelihood, trajectory
 from ddml.likelihoods.recapture import recapture_means
 from ddml.likelihoods.saturated import saturated_likelihood
-from ddml.likelihoods.terms import Evaluation, over_intervals
+from ddml.likelihoods.terms import Evaluation, in_parts, over_intervals
 from ddml.models import quantities, simulation
 from ddml.models.base import DesignData, Fixed, FormulaModel, Links, TimeCovariates
 from ddml.models.results import Results
@@ -105,8 +106,8 @@ class Pradel(FormulaModel):
         return self._form == "lam" or super()._has_walls
 
     @property
-    def _title(self) -> str:
-        return super()._title if self._design.blocks["eta"].n_free else super()._title.rpartition(" eta(")[0]
+    def _shown_parameters(self) -> list[str]:
+        return [name for name, block in self._design.blocks.items() if name != "eta" or block.n_free]
 
     def _growth(self, reals: Reals) -> Array:
         if self._form == "gamma":
@@ -117,7 +118,7 @@ class Pradel(FormulaModel):
         growth = self._growth(reals)
         phi, phi_slope = over_intervals(reals["phi"], self.histories._intervals)
         lam, lam_slope = over_intervals(growth, self.histories._intervals)
-        llf, gradient = pradel_likelihood(self._tally, phi, reals["p"], lam, reals["eta"], barrier)
+        llf, gradient = in_parts(pradel_likelihood, self._tally, phi, reals["p"], lam, reals["eta"], barrier=barrier)
         gradient["phi"] *= phi_slope
         gradient["lam"] *= lam_slope
         if self._form == "gamma":
@@ -137,6 +138,14 @@ class Pradel(FormulaModel):
         recaptures = recapture_means(released, self._survival(reals), reals["p"][:, 1:])
         releases = reals["eta"] * (released | (self._tally.caught > 0))[:-1]
         return np.concatenate([recaptures, firsts / firsts.sum(axis=1, keepdims=True), releases], axis=1)
+
+    def _log_chances(self, reals: Reals, histories: Distinct) -> Array:
+        firsts = log_first_captures(histories, self._trajectory(reals).unmarked * reals["p"])
+        recaptures = log_recaptures(histories, self._survival(reals), reals["p"][:, 1:], len(self._strata))
+        return firsts + recaptures + log_fates(histories, self._loss_chances(reals), from_first=True)
+
+    def _loss_chances(self, reals: Reals) -> Array:
+        return 1 - reals["eta"]
 
     def _start_values(self, rough: Rough) -> dict[str, Array | float]:
         power = 1 / self.histories._intervals.mean()
@@ -180,6 +189,16 @@ class Pradel(FormulaModel):
         if block := self._design.blocks.get("lam"):
             return replace(quantity, pinned=np.isin(block.order, block.index[held]))
         return replace(quantity, pinned=held.ravel())
+
+    def _prediction(self, name: str, rows: pd.DataFrame) -> Quantity:
+        if name not in ("lam", "gamma", "f") or name in self._design.blocks:
+            return super()._prediction(name, rows)
+        driver = next(own for own in ("lam", "gamma", "f") if own in self._design.blocks)
+
+        def rate(reals: Reals) -> Array:
+            return self._rate(name, reals | {"lam": reals["phi"] + reals["f"]} if driver == "f" else reals)
+
+        return quantities.predicted(self._design, name, rows, ["phi", driver], rate)
 
     def _rate(self, name: str, reals: Reals) -> Array:
         lam = self._growth(reals)

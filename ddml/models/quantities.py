@@ -12,6 +12,7 @@ from ddml.arrays import Array
 from ddml.data.histories import Histories
 from ddml.design.design import Design, Reals
 from ddml.design.links import LINKS
+from ddml.design.new_rows import new_rows
 from ddml.design.parameter import GAMMA, LAM, PHI, F, P, Parameter
 from ddml.inference.solution import Quantity
 from ddml.inference.status import Range
@@ -33,7 +34,29 @@ _RATES = {
 def modelled(design: Design, name: str) -> Quantity:
     block = design.blocks[name]
     extent = _extent(block.parameter, block.spec.variables.data)
-    return Quantity(block.labels(), lambda points: design.rows(name, points)[:, block.order], extent, block.link)
+    return Quantity(
+        block.labels(),
+        lambda points: design.rows(name, points)[:, block.order],
+        extent,
+        block.link,
+        layout=block.layout,
+    )
+
+
+def predicted(
+    design: Design, name: str, frame: pd.DataFrame, sources: Sequence[str], function: Callable[[Reals], Array]
+) -> Quantity:
+    """A rate on new rows, as a function of these parameters on them."""
+    parts = {source: new_rows(design.blocks[source], frame) for source in sources}
+    block = design.blocks[sources[0]]
+    rate = block.parameter if name == sources[0] or name not in _RATES else _RATES[name]
+    return Quantity(
+        pd.DataFrame(index=range(len(frame))),
+        lambda points: function({own: part.values(points[:, design.slices[own]]) for own, part in parts.items()}),
+        _extent(rate, block.spec.variables.data),
+        block.link if rate is block.parameter else LINKS[rate.links[0]],
+        undetermined=~np.all([part.estimable for part in parts.values()], axis=0),
+    )
 
 
 def derived_rate(model: FormulaModel, name: str, function: Callable[[Reals], Array]) -> Quantity:

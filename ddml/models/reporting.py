@@ -1,13 +1,23 @@
 """The tables of estimates that every fitted model offers."""
 
+from __future__ import annotations
+
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 import pandas as pd
+from statsmodels.iolib.summary import Summary
 
+from ddml.arrays import Seed
 from ddml.data.histories import as_names
 from ddml.errors import ModelError, choices, listing
 from ddml.inference.estimates import BOUNDARY, CONFOUNDED, OUT_OF_RANGE, Estimates, joint_covariance
+from ddml.models.intervals import Intervals
+from ddml.models.plotting import plot_table
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 _STATUS_NOTES = {
     BOUNDARY: "On a boundary or held by one, where standard errors do not apply",
@@ -19,7 +29,16 @@ _STATUS_NOTES = {
 class ReportsEstimates(ABC):
     """Results that can estimate named quantities."""
 
-    def estimates(self, name: str, *, alpha: float = 0.05) -> pd.DataFrame:
+    def estimates(
+        self,
+        name: str,
+        *,
+        alpha: float = 0.05,
+        method: str = "wald",
+        n_boot: int = 499,
+        seed: Seed = None,
+        n_jobs: int = 1,
+    ) -> pd.DataFrame:
         """The estimates of a modelled or derived quantity, sorted by time.
 
         A modelled quantity has a row for each distinct value that its formula can take, and a derived one
@@ -35,8 +54,35 @@ class ReportsEstimates(ABC):
             Such as ``"phi"`` or ``"N"``.
         alpha : float
             The intervals have the level ``1 - alpha``.
+        method : {"wald", "profile", "bootstrap"}
+            How they are made. Profile intervals hold at boundaries too. The bootstrap is parametric, and takes
+            percentiles.
+        n_boot, seed : int
+            The number of simulated studies for the bootstrap, and their seed.
+        n_jobs : int
+            The number of processes for either, or -1 for every core. It does not change the result.
         """
-        return self._named(name).table(alpha)
+        self._named(name)
+        return self._table(name, Intervals(method, alpha, n_boot, seed, n_jobs).checked())
+
+    def plot(
+        self, name: str, *, x: str | None = None, subset: str | None = None, alpha: float = 0.05, ax: Axes | None = None
+    ) -> Axes:
+        """Draw a quantity with its band, and return the matplotlib axes. Each class of animals has a line.
+
+        Parameters
+        ----------
+        name : str
+        x : str, optional
+            A variable of the formula, or ``"density"``; by default, time. Along a covariate, the other covariates
+            stay at their means.
+        subset : str, optional
+            A query that chooses lines, such as ``"sex == 'Male'"``.
+        alpha : float
+        ax : Axes, optional
+        """
+        self._named(name)
+        return self._plot(name, x, subset, alpha, ax)
 
     def cov_estimates(self, names: str | Sequence[str]) -> pd.DataFrame:
         """The joint covariance of the rows of `estimates`, for each name in turn.
@@ -54,6 +100,20 @@ class ReportsEstimates(ABC):
 
     @abstractmethod
     def _estimates(self, name: str) -> Estimates: ...
+
+    @abstractmethod
+    def summary(self) -> Summary: ...
+
+    def _repr_html_(self) -> str:
+        return self.summary().as_html()
+
+    def _table(self, name: str, intervals: Intervals) -> pd.DataFrame:
+        if intervals.method != "wald":
+            raise ModelError(f"method={intervals.method!r} needs a likelihood fit. Use POPAN or Pradel.")
+        return self._estimates(name).table(intervals.alpha)
+
+    def _plot(self, name: str, x: str | None, subset: str | None, alpha: float, ax: Axes | None) -> Axes:
+        return plot_table(self.estimates(name, alpha=alpha), name, x, subset, ax)
 
     def _named(self, name: str) -> Estimates:
         if not isinstance(name, str) or name not in self._quantity_names:

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ddml.arrays import Array
 from ddml.data.histories import Histories
 from ddml.errors import DataError, ModelError
 
@@ -12,18 +13,13 @@ def require_single_state(data: Histories, model: str) -> None:
             f"{model} needs ddml.Histories, not a {type(data).__name__}. Make them with ddml.read(path) or "
             "ddml.Histories(frame)."
         )
-    strange = np.argwhere((data._symbols != ord("0")) & (data._symbols != ord("1")))
+    strange = np.argwhere(~np.isin(data._symbols, list(b"01.")))
     if strange.size:
         row, occasion = strange[0]
         history = data._frame["ch"].iloc[row]
-        cure = (
-            "If no animal was looked for then, write 0 and fix p at 0 for that time."
-            if history[occasion] == "."
-            else "To ignore states, write 1 for every capture."
-        )
         raise ModelError(
             f"{model} takes histories of 0 and 1, but {history!r} has {history[occasion]!r} at occasion "
-            f"{occasion + 1}. {cure}"
+            f"{occasion + 1}. To ignore states, write 1 for every capture."
         )
     if (closed := np.flatnonzero(data._intervals == 0)).size:
         raise ModelError(
@@ -34,6 +30,17 @@ def require_single_state(data: Histories, model: str) -> None:
         raise ModelError(
             f"The intervals average {data._intervals.mean():.3g}, so rates per unit of time would round to 1. Give "
             "them in a longer unit, such as days or years."
+        )
+
+
+def require_shared_dots(data: Histories, dots: Array, model: str) -> None:
+    """Animals that were never caught count too, so it must be known when they were sought."""
+    group, examples = data._partition(data.groups)
+    if (rows := np.flatnonzero((dots != dots[examples[group]]).any(axis=1))).size:
+        texts = data._frame["ch"].iloc[[examples[group[rows[0]]], rows[0]]].tolist()
+        raise ModelError(
+            f"{model} needs the same dots for a whole group, since it also describes the animals never caught, but "
+            f"{texts[0]!r} and {texts[1]!r} differ. Group the animals by where they were sought, or use CJS."
         )
 
 

@@ -2,32 +2,45 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
+from numbers import Integral
+from operator import methodcaller
 from typing import TYPE_CHECKING, Any, Self, cast
 
 import numpy as np
-from scipy.special import chdtrc
+import pandas as pd
 from statsmodels.iolib.summary import Summary
 
 from ddml.arrays import Array, Seed
 from ddml.data.histories import Histories
 from ddml.errors import ConvergenceWarning, DdmlWarning, ModelError, RangeWarning, listing, warn
-from ddml.inference.estimates import OUT_OF_RANGE, Estimates
-from ddml.inference.solution import Neighbour, Solution
+from ddml.inference.estimates import FIXED, OUT_OF_RANGE, Estimates
+from ddml.inference.maximum import Search
+from ddml.inference.solution import Neighbour, Quantity, Solution
 from ddml.models.boundaries import loosened
-from ddml.models.coefficients import CoefficientResults, LabelledResults
-from ddml.models.criteria import information_criterion
+from ddml.models.coefficients import LabelledResults
+from ddml.models.criteria import checked_c_hat, information_criterion
+from ddml.models.diagnostics import Diagnostics
+from ddml.models.hypotheses import Hypotheses
+from ddml.models.intervals import Intervals
+from ddml.models.plotting import plot_fit
+from ddml.models.prediction import Prediction
+from ddml.models.profiles import Profile, profile_curve
 from ddml.models.quantities import rate_labels
 from ddml.models.reporting import ReportsEstimates
+from ddml.models.sandwich import NONROBUST, SANDWICH, checked_cov_type, with_sandwich
+from ddml.models.saving import fit_state
 from ddml.models.summary import coefficient_summary
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
     from ddml.models.base import FormulaModel
 
 
-class Results(CoefficientResults, ReportsEstimates):
+class Results(Hypotheses, ReportsEstimates, Diagnostics):
     """A fitted likelihood model.
 
     Attributes
@@ -42,6 +55,8 @@ class Results(CoefficientResults, ReportsEstimates):
     n_params : int
         The number of identifiable parameters, those on a boundary included.
     aic, aicc, bic : float
+    c_hat, qaic, qaicc : float
+        The overdispersion that the errors allow for, and the criteria in which it divides -2 llf.
     deviance : float
         Twice the distance from the saturated model of the same groups.
     converged : bool
@@ -49,21 +64,19 @@ class Results(CoefficientResults, ReportsEstimates):
 
     model: FormulaModel
 
+    reml = False
+
     def __init__(self, model: FormulaModel, solution: Solution) -> None:
-        self._solution = solution
+        self._solution, self.c_hat = solution, solution.c_hat
         self._cached: dict[str, Estimates] = {}
         to_coefficients = model._design.to_coefficients
         super().__init__(model, to_coefficients @ solution.maximum.point)
         self.normalized_cov_params = self._covariance(np.eye(len(to_coefficients)), np.eye(len(to_coefficients)))
-        self.nobs, self.n_params, self.converged = (
-            model.nobs,
-            solution.n_params,
-            bool(solution.maximum.converged),
-        )
+        self.cov_type = NONROBUST if solution.sandwich is None else SANDWICH
+        self.nobs, self.n_params, self.converged = model.nobs, solution.n_params, bool(solution.maximum.converged)
         self.df_model, self.df_resid = self.n_params, self.nobs - self.n_params
-        self.aic, self.aicc, self.bic = (
-            information_criterion(name, self.llf, self.n_params, self.nobs) for name in ("aic", "aicc", "bic")
-        )
+        self.aic, self.aicc, self.bic = (self._criterion(name, 1.0) for name in ("aic", "aicc", "bic"))
+        self.qaic, self.qaicc = (self._criterion(name, self.c_hat) for name in ("aic", "aicc"))
 
     @property
     def llf(self) -> float:
@@ -73,37 +86,40 @@ class Results(CoefficientResults, ReportsEstimates):
     def deviance(self) -> float:
         return float(2 * (self.model._saturated_llf() - self.llf))
 
-    def cov_params(
-        self,
-        r_matrix: Any = None,
-        column: Any = None,
-        scale: Any = None,
-        cov_p: Any = None,
-        other: Any = None,
-    ) -> Any:
-        """The covariance of the coefficients, or of contrasts of them, with NaN for those not determined.
+    def with_c_hat(self, c_hat: float) -> Self:
+        """New results that allow for overdispersion (Lebreton et al. 1992).
 
-        The arguments are statsmodels'. A contrast can be determined although its coefficients are not.
+        Variances are multiplied by `c_hat`, and likelihood-ratio statistics divided by it, in every error, interval
+        and test. ``qaicc`` ranks such fits. The value replaces any earlier one.
         """
-        if r_matrix is not None and cov_p is None and column is None:
-            left, right = (np.asarray(side, dtype=float) for side in (r_matrix, r_matrix if other is None else other))
-            covariance = self._covariance(np.atleast_2d(left), np.atleast_2d(right)) * (1 if scale is None else scale)
-            return covariance.reshape(left.shape[:-1] + right.shape[:-1])
-        return super().cov_params(r_matrix, column, scale, cov_p, other)
+        return self._with_errors(self.cov_type, c_hat)._wrapped()
 
-    def compare_lr_test(self, restricted: Results) -> tuple[float, float, int]:
-        """The likelihood-ratio statistic, p-value and degrees of freedom against a model nested in this one."""
-        require_comparable([self, restricted])
-        statistic, df = 2 * (self.llf - restricted.llf), self.n_params - restricted.n_params
-        if df < 1 or statistic < -1e-3:
+    def get_prediction(self, name: str, rows: Any) -> Prediction:
+        """A rate on new rows, with errors and intervals from its ``summary_frame()``.
+
+        Parameters
+        ----------
+        name : str
+            A parameter with a formula; or, in a Pradel model, any of ``lam``, ``gamma`` and ``f``.
+        rows : DataFrame or dict
+            A column for each variable of the formula. ``time`` also settles ``Time`` and the time covariates that
+            are left out. A random effect whose variable is left out counts as 0. An unseen level is an error.
+        """
+        return Prediction(self, name, rows)
+
+    def predict(self, name: str, rows: Any) -> pd.Series:
+        """The estimates of `get_prediction` alone."""
+        return self.get_prediction(name, rows).summary_frame()["estimate"].rename(name)
+
+    def profile(self, name: str, *, row: int = 0, alpha: float = 0.05) -> Profile:
+        """The profile likelihood of one row of ``estimates(name)``, with its interval, ``table`` and ``plot()``."""
+        estimates = self._named(name)
+        if not isinstance(row, Integral) or not 0 <= row < len(estimates.values):
             raise ModelError(
-                f"{restricted.model._title} ({restricted.n_params} parameters, llf {restricted.llf:.3f}) is not "
-                f"nested in {self.model._title} ({self.n_params}, {self.llf:.3f}). Call the test on the larger "
-                "model, or rank the two with ddml.compare."
+                f"row is {row!r}. Give a row of estimates({name!r}), from 0 to {len(estimates.values) - 1}."
             )
-        if not (self.converged and restricted.converged):
-            warn("One of the two fits did not converge, so the test is unreliable.", ConvergenceWarning)
-        return max(statistic, 0.0), float(chdtrc(df, max(statistic, 0.0))), df
+        self._require_profiles()
+        return profile_curve(self, self._quantity(name), estimates, name, row, alpha)
 
     def simulate(self, *, seed: Seed = None) -> Histories:
         """New histories from the fitted model, on the same occasions and in the same groups.
@@ -126,17 +142,40 @@ class Results(CoefficientResults, ReportsEstimates):
             "Parameters": self.n_params,
             "Converged": "yes" if self.converged else "NO",
         }
+        if self.c_hat != 1:
+            facts |= {"c-hat": f"{self.c_hat:.4f}", "QAICc": f"{self.qaicc:.4f}"}
+        if self.cov_type == SANDWICH:
+            facts["Errors"] = "sandwich (HC0)"
         return coefficient_summary(self, f"{type(model).__name__}: {model._title}", facts, self._notes(), alpha)
 
     def __repr__(self) -> str:
         state = "" if self.converged else ", not converged"
-        return f"<Fit of {type(self.model).__name__} {self.model._title}: AICc {self.aicc:.2f}{state}>"
+        score = f"AICc {self.aicc:.2f}" if self.c_hat == 1 else f"QAICc {self.qaicc:.2f} at c-hat {self.c_hat:.3g}"
+        return f"<Fit of {type(self.model).__name__} {self.model._title}: {score}{state}>"
 
     def _reported(self) -> Self:
         """The results as users get them, after any warnings."""
         for category, problem in self._problems():
             warn(f"{self.model._title}: {problem}", category)
+        return self._wrapped()
+
+    def _wrapped(self) -> Self:
         return cast(Self, LabelledResults(self))
+
+    def _with_solution(self, solution: Solution) -> Self:
+        return type(self)(self.model, solution)
+
+    def _with_errors(self, cov_type: str, c_hat: float) -> Self:
+        cov_type, c_hat = checked_cov_type(self.model, cov_type), checked_c_hat(c_hat)
+        if cov_type == SANDWICH and c_hat != 1:
+            raise ModelError("Sandwich errors and c-hat both allow for a poor fit. Use one: fit without cov_type.")
+        if (cov_type, c_hat) == (self.cov_type, self.c_hat):
+            return self
+        solution = replace(self._solution, c_hat=c_hat)
+        return self._with_solution(with_sandwich(self.model, solution) if cov_type == SANDWICH else solution)
+
+    def _criterion(self, name: str, c_hat: float) -> float:
+        return information_criterion(name, self.llf, self.n_params, self.nobs, c_hat)
 
     def _fingerprint(self) -> str:
         return self.model._fingerprint()
@@ -152,32 +191,46 @@ class Results(CoefficientResults, ReportsEstimates):
 
     def _estimates(self, name: str) -> Estimates:
         if name not in self._cached:
-            with np.errstate(all="ignore"):
-                quantity = self.model._quantity(name, self._solution)
-            self._cached[name] = self._solution.estimates(quantity, self._neighbour)
+            self._cached[name] = self._solution.estimates(self._quantity(name), self._neighbour)
         return self._cached[name]
+
+    def _quantity(self, name: str) -> Quantity:
+        with np.errstate(all="ignore"):
+            return self.model._quantity(name, self._solution)
+
+    def _table(self, name: str, intervals: Intervals) -> pd.DataFrame:
+        return intervals.table(self, name, methodcaller("_quantity", name), self._estimates(name))
+
+    def _plot(self, name: str, x: str | None, subset: str | None, alpha: float, ax: Axes | None) -> Axes:
+        return plot_fit(self, name, x, subset, alpha, ax)
+
+    def _state(self) -> dict[str, Any]:
+        return fit_state(self)
+
+    def _require_profiles(self) -> None:
+        if not self.converged:
+            raise ModelError("The fit did not converge, so it has no profile. Simplify the model.")
+        self._warn_if_sandwich("A profile")
+
+    def _profile_search(self) -> tuple[Search, Array]:
+        """The search along a profile, and a start that is clear of every boundary."""
+        return Search(self.model._objective(), 200, self.model._has_walls, 1e-8), self._solution.maximum.inside
 
     def _by_time(self, name: str) -> Estimates:
         """A rate with a row for every time and stratum, even where its formula repeats a value."""
-        if name not in self.model._design.blocks:
-            return self._estimates(name)
-        block = self.model._design.blocks[name]
-        rows = np.argsort(block.order)[block.index.ravel()]
-        own = self._estimates(name)
+        own, block = self._estimates(name), self.model._design.blocks.get(name)
+        if block is None or self.model._HAS_DENSITY:
+            return own
+        rows = block.layout().rows.ravel()
+        # At a dot, the chance of capture is 0.
         return replace(
             own,
             labels=rate_labels(self.model, block.parameter),
-            values=own.values[rows],
-            loadings=own.loadings[rows],
-            status=own.status[rows],
-            has_se=own.has_se[rows],
+            values=np.where(rows < 0, 0.0, own.values[rows]),
+            loadings=own.loadings[rows] * (rows >= 0)[:, None],
+            status=np.where(rows < 0, FIXED, own.status[rows]),
+            has_se=own.has_se[rows] | (rows < 0),
         )
-
-    def _covariance(self, left: Array, right: Array) -> Array:
-        curvature, to_coefficients = self._solution.curvature, self.model._design.to_coefficients
-        left, right = left @ to_coefficients, right @ to_coefficients
-        known = np.outer(curvature.determines(left), curvature.determines(right))
-        return np.where(known, (left @ curvature.root) @ (right @ curvature.root).T, np.nan)
 
     def _problems(self) -> Iterator[tuple[type[DdmlWarning], str]]:
         """What a user must be warned of."""
@@ -209,25 +262,3 @@ class Results(CoefficientResults, ReportsEstimates):
         if self._solution.maximum.has_rivals:
             notes.append("The likelihood has several maxima. This is the highest that was found.")
         return notes + self.model._notes(self)
-
-
-def require_comparable(fits: Sequence[Any]) -> None:
-    for fit in fits:
-        if not isinstance(getattr(fit, "_results", fit), Results):
-            raise ModelError(
-                f"A {type(fit).__name__} has no likelihood to compare. Give the results of fit() on CJS, "
-                "Pradel or POPAN."
-            )
-    families = dict.fromkeys(fit.model._FAMILY for fit in fits)
-    if len(families) > 1:
-        raise ModelError(
-            f"The likelihoods of {' and '.join(families)} describe different parts of the data, so they "
-            "cannot be compared. Compare within one of them."
-        )
-    prints = [fit._fingerprint() for fit in fits]
-    if len(set(prints)) > 1:
-        other = next(index for index, own in enumerate(prints) if own != prints[0])
-        raise ModelError(
-            f"Fits 1 and {other + 1} are of different data (or of different groups in POPAN, or of different fixed "
-            "effects under REML), so their likelihoods cannot be compared. Fit both to the same Histories."
-        )

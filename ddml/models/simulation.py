@@ -9,7 +9,7 @@ from ddml.data.factors import distinct_rows, row_keys
 from ddml.data.histories import Histories
 from ddml.data.matrix import history_texts
 from ddml.errors import ModelError
-from ddml.likelihoods.recapture import never_seen_again
+from ddml.likelihoods.trap import never_seen_by_variant
 
 
 def loss_shares(lost: Array, caught: Array) -> Array:
@@ -35,21 +35,22 @@ def draw_recaptures(
 ) -> tuple[Array, Array]:
     """Each animal's captures from its first on, and whether it was lost at the last.
 
-    `phi` and `p` are as in the recapture kernel, for a batch of one. The draw is of whether an animal is
+    `phi` and `p` are as in the recapture or trap kernel, for a batch of one. The draw is of whether an animal is
     seen again, and then when. That needs no death, so it also serves an estimate of survival above 1.
     """
-    again = 1 - never_seen_again(phi, p)[0]
+    n_classes = loss.shape[1]
+    again, fresh = 1 - never_seen_by_variant(phi, p, n_classes)[0], phi.shape[2] - n_classes
     _require_valid(np.concatenate([1 - again, phi[0], p[0], 1 - p[0]]))
-    caught_now = np.nan_to_num(p[0] / (p[0] + (1 - p[0]) * again[1:]))
+    caught_now = np.nan_to_num(p[0] / (p[0] + (1 - p[0]) * np.tile(again[1:, :n_classes], 1 + bool(fresh))))
     n_animals = len(first)
     caught = np.zeros((n_animals, len(again)), dtype=bool)
     lost, returning = lost_at_first.copy(), np.zeros(n_animals, dtype=bool)
     for t in range(len(again)):
         draws = rng.random((3, n_animals))
-        recaptured = returning & (draws[0] < caught_now[t - 1, stratum])
+        recaptured = returning & (draws[0] < caught_now[t - 1, stratum + fresh * caught[:, t - 1]])
         lost |= recaptured & (draws[1] < loss[t, stratum])
         caught[:, t] = recaptured | (first == t)
-        returning = np.where(caught[:, t], ~lost & (draws[2] < again[t, stratum]), returning)
+        returning = np.where(caught[:, t], ~lost & (draws[2] < again[t, stratum + fresh]), returning)
     return caught, lost
 
 
@@ -70,7 +71,9 @@ def as_histories(
     kind, first = distinct_rows([source, row_keys(caught), lost], len(source))
     frame = data._frame.iloc[source[first]][["ch", "freq", *columns]]
     freq = np.bincount(kind, counts) * np.where(lost[first], -1, 1)
-    return data._with_frame(frame.assign(ch=history_texts(caught[first]), freq=freq))
+    dots = data._dots()
+    texts = history_texts(caught[first], None if dots is None else dots[source[first]] & ~caught[first])
+    return data._with_frame(frame.assign(ch=texts, freq=freq))
 
 
 def _require_valid(chances: Array) -> None:

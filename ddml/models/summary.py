@@ -1,14 +1,35 @@
 """Summaries in statsmodels' form, which prints as text, HTML, LaTeX or CSV."""
 
+import copy
+import html
 import textwrap
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from statsmodels.iolib.summary import Summary
 from statsmodels.iolib.table import SimpleTable
 
 WIDTH = 88
+
+
+class EscapedSummary(Summary):
+    """Names and formulas may hold < and &, which statsmodels would pass into HTML as they are."""
+
+    def as_html(self) -> str:
+        safe = Summary()
+        safe.tables, safe.extra_txt = copy.deepcopy(self.tables), self.extra_txt and html.escape(self.extra_txt)
+        for table in safe.tables:
+            table.title = table.title and html.escape(table.title)
+            for cell in (cell for row in table for cell in row):
+                cell.data = html.escape(str(cell.data))
+        return str(safe.as_html())
+
+
+def html_report(frames: Sequence[pd.DataFrame], notes: Sequence[str] = ()) -> str:
+    tables = [frame.to_html(float_format=number, na_rep="-", border=0) for frame in frames]
+    return "\n".join([*tables, *(f"<p>{html.escape(note)}</p>" for note in notes)])
 
 
 def number(value: float) -> str:
@@ -27,7 +48,7 @@ def build_summary(title: str, facts: Mapping[str, Any], tables: Sequence[SimpleT
     """`facts` are set two to a line."""
     cells = [text for name, value in facts.items() for text in (f"{name}:", str(value))]
     rows = [[*cells[start : start + 4], "", ""][:4] for start in range(0, len(cells), 4)]
-    summary = Summary()
+    summary = EscapedSummary()
     summary.tables = [
         SimpleTable(rows, title=title, txt_fmt={"data_aligns": "lrlr", "colsep": "   "}),
         *tables,

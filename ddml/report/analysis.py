@@ -15,6 +15,7 @@ from ddml.models.summary import number, rounded
 from ddml.report.candidates import rank_candidates
 from ddml.report.regulation import conclusion, describe_growth
 from ddml.report.sections import Section
+from ddml.selection.goodness import goodness_of_fit
 from ddml.selection.model_set import ModelSet
 
 _YEARLY = {
@@ -24,6 +25,7 @@ _YEARLY = {
     "lam_realized": ("growth less losses", 3),
     "N": ("abundance", 1),
 }
+_MOST_TESTED_GROUPS = 6
 _MARKS = {BOUNDARY: "b", CONFOUNDED: "c", OUT_OF_RANGE: "!"}
 _MEANINGS = {"b": "on a boundary, or held by one", "c": "confounded", "!": "out of range"}
 
@@ -33,21 +35,26 @@ def analyze(load: Callable[[], Histories], source: str, n_boot: int, seed: int) 
     section = Section("Data")
     with section.attempt():
         data = load()
-        section.say(source)
-        section.show(repr(data))
+        section.describe(data, source)
+    yield section
+
+    section = Section("Goodness of fit")
+    with section.attempt():
+        _describe_fit_tests(section, data)
     yield section
 
     section, models = Section("Pradel models"), None
     with section.attempt():
         models = rank_candidates(data)
-        section.say("Survival (phi), capture (p) and growth (lam), ranked by AICc. Goodness of fit is not tested.")
+        section.say("Survival (phi), capture (p) and growth (lam), ranked by AICc.")
+        section.facts["models"] = models.table
         section.show(models._text(["n_params", "llf", "criterion", "delta", "weight"]))
     yield section
 
     section = Section("Survival, growth and abundance")
     with section.attempt():
         if models is None:
-            section.say("Not done: no Pradel model could be fitted.")
+            section.refuse("no Pradel model could be fitted.")
         else:
             _describe_rates(section, models)
     yield section
@@ -71,8 +78,21 @@ def analyze(load: Callable[[], Histories], source: str, n_boot: int, seed: int) 
     yield section
 
     section = Section("Conclusion")
-    section.say(conclusion(test, data.n_occasions))
+    section.facts["conclusion"] = conclusion(test, data.n_occasions)
+    section.say(section.facts["conclusion"])
     yield section
+
+
+def _describe_fit_tests(section: Section, data: Histories) -> None:
+    # Groups that differ would fail the tests together, but many small ones leave nothing to test.
+    by = data.groups if len(data._partition(data.groups)[1]) <= _MOST_TESTED_GROUPS else []
+    tests = goodness_of_fit(data, by=by)
+    section.say(f"Tests of the time-dependent CJS model, for {'each ' + ' and '.join(by) if by else 'all animals'}.")
+    section.show(repr(tests))
+    totals = {name: getattr(tests, name) for name in ("statistic", "df", "pvalue", "c_hat", "advice")}
+    section.facts["goodness_of_fit"] = totals | {"by": by, "tests": tests.table.reset_index()}
+    if tests.pvalue < 0.05:
+        section.warn("The analyses below do not allow for this lack of fit, and their errors are too small.")
 
 
 def _describe_rates(section: Section, models: ModelSet) -> None:
@@ -89,6 +109,10 @@ def _describe_rates(section: Section, models: ModelSet) -> None:
     labels = fit._estimates("N").labels
     table, marks = labels.map(label), set()
     shown = {name: form for name, form in _YEARLY.items() if name != "lam_realized" or fit.model._tally.lost[:-1].any()}
+    section.facts |= {
+        "best_model": fit.model._title,
+        "estimates": {name: fit._by_time(name).table(0.05) for name in shown},
+    }
     for name, (title, decimals) in shown.items():
         rows = fit._by_time(name)
         cells = []
@@ -103,14 +127,14 @@ def _describe_rates(section: Section, models: ModelSet) -> None:
     if legend := [f"{mark}: {meaning}" for mark, meaning in _MEANINGS.items() if mark in marks]:
         section.say("; ".join(legend) + ".")
     for _, problem in fit._problems():
-        section.say(f"Warning: {problem}")
+        section.warn(problem)
     for note in fit.model._notes(fit):
-        section.say(f"Warning: {note}")
+        section.warn(note)
     capture = fit._estimates("p")
     sound = capture.values[capture.status == OK]
     if np.max(sound, initial=0.0) > 20 * np.min(sound, initial=1.0):
-        section.say(
-            "Warning: Capture probability varies more than twentyfold in this model. Unless effort did too, it is "
+        section.warn(
+            "Capture probability varies more than twentyfold in this model. Unless effort did too, it is "
             "standing in for changes in abundance, and neither growth nor abundance can be trusted."
         )
 
@@ -122,6 +146,7 @@ def _describe_slopes(section: Section, fits: dict[str, BarkerResults]) -> None:
     }
     table = pd.DataFrame.from_dict(rows, orient="index", columns=["slope", "se", "2.5%", "97.5%", "naive slope"])
     section.show(table.to_string(float_format=number, col_space=10))
+    section.facts["barker"] = table.set_axis(["slope", "se", "lower", "upper", "naive"], axis=1).to_dict("index")
     if odds := fits["survival"]._odds_sentence(0.05):
         section.say(odds)
     verdicts, caveat = [], ""

@@ -16,9 +16,12 @@ def describe_growth(section: Section, data: Histories, n_boot: int, seed: int) -
         "Log growth is modelled on the log of abundance relative to the second occasion, for all animals together, "
         "with random yearly variation in growth, survival and capture (Tenan et al. 2019)."
     )
+    slope, explained = {"slope": fit.params["lam.density"], "se": fit.bse["lam.density"]}, fit.variance_explained()
+    outcome = {name: getattr(test, name) for name in ("statistic", "pvalue", "pvalue_asymptotic", "n_boot", "n_failed")}
+    section.facts["density_test"] = slope | outcome | {"seed": seed, "variance_explained": explained}
     facts = {
         "Slope, which is biased downward": f"{number(fit.params['lam.density'])} (se {number(fit.bse['lam.density'])})",
-        "Share of yearly variance in growth explained": rounded(fit.variance_explained(), 2),
+        "Share of yearly variance in growth explained": rounded(explained, 2),
         "Signed root of the likelihood ratio": rounded(test.statistic, 2),
         "One-sided p-value by simulation": f"{test.pvalue:.3f} ({n_boot} resamples, {test.n_failed} failed)",
         "The same by chi-square, which is too small": f"{test.pvalue_asymptotic:.3f}",

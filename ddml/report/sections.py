@@ -1,19 +1,31 @@
-"""Sections of a text report, each with the warnings and any refusal that arose in making it."""
+"""Sections of a report, each with the warnings and any refusal that arose in making it."""
 
+import json
+import math
 import textwrap
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from typing import Any
 
+import numpy as np
+import pandas as pd
+
+from ddml.data.histories import Histories
 from ddml.errors import DdmlWarning, ModelError
 from ddml.models.summary import WIDTH
 
 
 @dataclass
 class Section:
+    """`blocks` are for people, and `facts` hold the same for programs."""
+
     heading: str
     blocks: list[str] = field(default_factory=list)
+    facts: dict[str, Any] = field(default_factory=dict)
+    warnings: list[str] = field(default_factory=list)
+    refusal: str | None = None
 
     def say(self, text: str) -> None:
         self.blocks.append(textwrap.fill(text, WIDTH, break_on_hyphens=False, break_long_words=False))
@@ -21,20 +33,65 @@ class Section:
     def show(self, table: str) -> None:
         self.blocks.append(table)
 
+    def warn(self, text: str) -> None:
+        if text not in self.warnings:
+            self.warnings.append(text)
+            self.say(f"Warning: {text}")
+
+    def refuse(self, reason: str) -> None:
+        self.refusal = reason
+        self.say(f"Not done: {reason}")
+
     @contextmanager
-    def attempt(self, refusal: str = "Not done") -> Iterator[None]:
-        """Report a model's refusal here and go on. Warnings follow whatever was said."""
+    def listening(self) -> Iterator[None]:
+        """Warnings follow whatever was said."""
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", DdmlWarning)
+            yield
+        for warning in caught:
+            self.warn(str(warning.message))
+
+    @contextmanager
+    def attempt(self) -> Iterator[None]:
+        """Report a model's refusal here and go on."""
+        with self.listening():
             try:
                 yield
             except ModelError as error:
-                self.say(f"{refusal}: {error}")
-        for warning in caught:
-            said = len(self.blocks)
-            self.say(f"Warning: {warning.message}")
-            if self.blocks[said] in self.blocks[:said]:
-                self.blocks.pop()
+                self.refuse(str(error))
+
+    def describe(self, data: Histories, source: str) -> None:
+        self.say(source)
+        self.show(repr(data))
+        shape = {name: getattr(data, name) for name in ("n_animals", "n_occasions", "times", "groups")}
+        self.facts["data"] = {"source": source} | shape | {"counts": data.counts().reset_index()}
 
     def __str__(self) -> str:
         return f"{self.heading}\n{'-' * len(self.heading)}\n" + "\n\n".join(self.blocks)
+
+
+def as_json(sections: Iterable[Section], header: dict[str, Any]) -> str:
+    """One object with the facts of every section. A table is a list of rows, and null stands for no finite number."""
+    facts, problems, refusals = dict(header), [], dict[str, str]()
+    for section in sections:
+        facts |= section.facts
+        problems += [{"section": section.heading, "message": text} for text in section.warnings]
+        refusals |= {section.heading: section.refusal} if section.refusal else {}
+    return json.dumps(_plain(facts | {"warnings": problems, "not_done": refusals}), indent=2, allow_nan=False)
+
+
+def _plain(value: Any) -> Any:
+    match value:
+        case pd.DataFrame():
+            return _plain(value.to_dict("records"))
+        case Mapping() | pd.Series():
+            return {str(key): _plain(own) for key, own in value.items()}
+        case np.ndarray() | np.generic():
+            return _plain(value.tolist())
+        case list() | tuple():
+            return [_plain(own) for own in value]
+        case float():
+            return value if math.isfinite(value) else None
+        case None | bool() | int() | str():
+            return value
+    return None if pd.isna(value) else str(value)

@@ -1,20 +1,34 @@
 """Fitted models, ranked by an information criterion."""
 
+from __future__ import annotations
+
+import itertools
 from collections.abc import Iterable, Mapping
-from numbers import Real
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from ddml.errors import ConvergenceWarning, ModelError, choices, listing, warn
-from ddml.models.criteria import CRITERIA, information_criterion
-from ddml.models.results import Results, require_comparable
+from ddml.data.documents import FilePath
+from ddml.data.histories import Histories
+from ddml.errors import ConvergenceWarning, ModelError, ReliabilityWarning, choices, listing, warn
+from ddml.models.criteria import CRITERIA, checked_c_hat
+from ddml.models.hypotheses import require_comparable
+from ddml.models.nesting import is_nested
+from ddml.models.results import Results
+from ddml.models.saving import Saves
+from ddml.models.summary import html_report
+from ddml.plots.figures import weight_plot
+from ddml.selection.averaging import averaged, matched_estimates, summed_weights
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 _TITLES = {"aicc": "AICc", "aic": "AIC", "bic": "BIC"}
 
 
-class ModelSet:
-    """Fits ranked by `compare`.
+class ModelSet(Saves):
+    """Fits ranked by `compare` or `fit_set`.
 
     Attributes
     ----------
@@ -22,29 +36,34 @@ class ModelSet:
         A row a model, best first: ``model``, ``n_params``, ``llf``, ``criterion``, ``delta``, ``weight``
         and ``deviance``.
     fits : dict
-        The results by name, in the same order.
+        The results by name, in the same order. Their errors allow for `c_hat`.
+    failed : dict
+        For each model that could not be fitted, the reason.
     c_hat : float
+    criterion : str
+        Such as ``"AICc"`` or ``"QAICc"``.
     """
 
-    def __init__(self, fits: Mapping[str, Results], c_hat: float, criterion: str) -> None:
-        scores = {
-            name: information_criterion(criterion, fit.llf, fit.n_params, fit.nobs, c_hat) for name, fit in fits.items()
-        }
+    def __init__(self, fits: Mapping[str, Results], criterion: str, failed: Mapping[str, str] | None = None) -> None:
+        self.c_hat, self.failed, self._criterion = next(iter(fits.values())).c_hat, dict(failed or {}), criterion
+        scores = {name: fit._criterion(criterion, self.c_hat) for name, fit in fits.items()}
         if not np.isfinite(min(scores.values())):
             raise ModelError("Every model has too many parameters for AICc on these data. Use criterion='aic'.")
         self.fits = {name: fits[name] for name in sorted(scores, key=scores.__getitem__)}
-        self.c_hat, self._title = c_hat, "Q" * (c_hat != 1) + _TITLES[criterion]
-        values = np.array([scores[name] for name in self.fits])
+        self.criterion = "Q" * (self.c_hat != 1) + _TITLES[criterion]
+        values, llf = np.array([(scores[name], fit.llf) for name, fit in self.fits.items()]).T
         support = np.exp(-(values - values[0]) / 2)
+        # Individual covariates raise the saturated likelihood, and a table needs one base for all.
+        saturated = max(fit.llf + fit.deviance / 2 for fit in fits.values())
         self.table = pd.DataFrame(
             {
                 "model": list(self.fits),
                 "n_params": [fit.n_params for fit in self.fits.values()],
-                "llf": [fit.llf for fit in self.fits.values()],
+                "llf": llf,
                 "criterion": values,
                 "delta": values - values[0],
                 "weight": support / support.sum(),
-                "deviance": [fit.deviance for fit in self.fits.values()],
+                "deviance": 2 * (saturated - llf),
             }
         )
 
@@ -53,13 +72,92 @@ class ModelSet:
         """The fit with the least criterion."""
         return next(iter(self.fits.values()))
 
+    def rank(self, criterion: str) -> ModelSet:
+        """The same fits by ``"aicc"``, ``"aic"`` or ``"bic"``."""
+        return ModelSet(self.fits, checked_criterion(criterion, self.c_hat), self.failed)
+
+    def with_c_hat(self, c_hat: float) -> ModelSet:
+        """The same fits with this overdispersion in their errors, tests and ranking."""
+        return ModelSet({name: fit.with_c_hat(c_hat) for name, fit in self.fits.items()}, self._criterion, self.failed)
+
+    def average(self, name: str, rows: Any = None, *, alpha: float = 0.05) -> pd.DataFrame:
+        """A modelled or derived quantity, averaged by the weights, in the form of ``estimates``.
+
+        There is a row for each combination of values that the models can give. With `rows`, the predictions on
+        those are averaged instead. The error includes the spread between the models. A row is averaged over the
+        models in which it is not confounded, and is itself confounded if they have under half the weight.
+        """
+        fits, weights = list(self.fits.values()), self.table["weight"].to_numpy()
+        if rows is None:
+            return averaged(matched_estimates(fits, name), weights, name).table(alpha)
+        predictions = [fit.get_prediction(name, rows) for fit in fits]
+        table = averaged([own._estimates for own in predictions], weights, name).table(alpha)
+        return table.set_axis(predictions[0]._rows.index)
+
+    def importance(self) -> pd.Series:
+        """The summed weight of the models that hold each term, such as ``"phi.sex"``.
+
+        Terms can be compared only if they stand in equally many models.
+        """
+        return summed_weights(list(self.fits.values()), self.table["weight"].to_numpy())
+
+    def lr_tests(self) -> pd.DataFrame:
+        """The likelihood-ratio test of each pair of models in which one is nested in the other, by their formulas."""
+        rows = [
+            (reduced, general, *large.compare_lr_test(small))
+            for (reduced, small), (general, large) in itertools.permutations(self.fits.items(), 2)
+            if small.n_params < large.n_params and is_nested(small.model, large.model)
+        ]
+        table = pd.DataFrame(rows, columns=["reduced", "general", "statistic", "pvalue", "df"])
+        return table[["reduced", "general", "statistic", "df", "pvalue"]]
+
+    def to_csv(self, path: FilePath | None = None) -> str | None:
+        """Write the table, or return it as text. Models that failed follow, with the reason as their ``note``."""
+        table = self.table.rename(columns={"criterion": self.criterion}).astype({"n_params": "Int64"})
+        notes = dict.fromkeys(self._unconverged, "not converged") | self.failed
+        if notes:
+            table = (
+                table.set_index("model").reindex([*self.fits, *self.failed]).assign(note=pd.Series(notes)).reset_index()
+            )
+        return table.to_csv(path, index=False)
+
+    def plot(self, *, most: int = 15, ax: Axes | None = None) -> Axes:
+        """The weights of the `most` best models, and of the rest together."""
+        weights = self.table.set_index("model")["weight"]
+        shown = weights.iloc[:most].copy()
+        if len(weights) > most:
+            shown[f"{len(weights) - most} more"] = weights.iloc[most:].sum()
+        return weight_plot(shown, f"{self.criterion} weight", ax)
+
+    def __len__(self) -> int:
+        return len(self.fits)
+
     def __repr__(self) -> str:
         return self._text(list(self.table.columns[1:]))
 
+    def _repr_html_(self) -> str:
+        return html_report([self._shown().round(3)], self._notes())
+
+    def _shown(self) -> pd.DataFrame:
+        return self.table.set_index("model").rename(columns={"criterion": self.criterion}).rename_axis(None)
+
     def _text(self, columns: list[str]) -> str:
-        table = self.table.set_index("model")[columns].rename(columns={"criterion": self._title}).rename_axis(None)
+        table = self._shown()[[self.criterion if name == "criterion" else name for name in columns]]
         text = table.to_string(formatters={"weight": "{:.3f}".format}, float_format="{:.2f}".format)
-        return f"{text}\nNot converged: {listing(self._unconverged)}." if self._unconverged else text
+        return "\n".join([text, *self._notes()])
+
+    def _notes(self) -> list[str]:
+        notes = [f"Not converged: {listing(self._unconverged)}."] if self._unconverged else []
+        return notes + [f"Failed: {name}. {reason}" for name, reason in self.failed.items()]
+
+    def _state(self) -> dict[str, Any]:
+        fits, data = {name: fit._state() for name, fit in self.fits.items()}, list[Histories]()
+        for state in fits.values():
+            # The fits of a set nearly always share their data, which are then saved once.
+            if (known := next((at for at, own in enumerate(data) if own._equals(state["data"])), None)) is None:
+                known, data = len(data), [*data, state["data"]]
+            state["data"] = known
+        return {"kind": "model_set", "criterion": self._criterion, "data": data, "fits": fits, "failed": self.failed}
 
     @property
     def _unconverged(self) -> list[str]:
@@ -67,7 +165,7 @@ class ModelSet:
 
 
 def compare(
-    fits: Iterable[Results] | Mapping[str, Results], *, c_hat: float = 1.0, criterion: str = "aicc"
+    fits: Iterable[Results] | Mapping[str, Results], *, c_hat: float | None = None, criterion: str = "aicc"
 ) -> ModelSet:
     """Rank fits of one family to the same data, with Akaike weights (Burnham and Anderson 2002).
 
@@ -75,9 +173,11 @@ def compare(
     ----------
     fits : list of results, or dict of them by name
         In a list, each is named by its formulas.
-    c_hat : float
-        The overdispersion. It divides -2 llf and nothing else, and is not counted as a parameter, as in MARK.
+    c_hat : float, optional
+        The overdispersion; by default that of the fits, which is 1 unless ``with_c_hat`` set it. In the criterion
+        it divides -2 llf and nothing else, and is not counted as a parameter, as in MARK.
     criterion : {"aicc", "aic", "bic"}
+        With `c_hat`, these become QAICc, QAIC and QBIC.
 
     Examples
     --------
@@ -87,26 +187,39 @@ def compare(
     >>> list(models.table)
     ['model', 'n_params', 'llf', 'criterion', 'delta', 'weight', 'deviance']
     """
-    if str(criterion).lower() not in CRITERIA:
-        raise ModelError(f"criterion: {criterion!r} is unknown. {choices(criterion, CRITERIA)} For QAICc, give c_hat.")
-    if not isinstance(c_hat, Real) or not 1 <= float(c_hat) < np.inf:
-        raise ModelError(f"c_hat is {c_hat!r}. Give a number of at least 1; use 1 for an estimate below that.")
     results = list(fits.values() if isinstance(fits, Mapping) else fits) if isinstance(fits, Iterable) else []
     if not results:
         raise ModelError("compare needs a list of fits, as in ddml.compare([fit1, fit2]).")
     require_comparable(results)
     names = map(str, fits) if isinstance(fits, Mapping) else (fit.model._title for fit in results)
-    models = ModelSet(dict(zip(_distinct(names), results, strict=True)), float(c_hat), criterion.lower())
+    return ranked(dict(zip(distinct_names(names), results, strict=True)), c_hat, criterion)
+
+
+def ranked(
+    fits: Mapping[str, Results], c_hat: float | None, criterion: str, failed: Mapping[str, str] | None = None
+) -> ModelSet:
+    own = sorted({fit.c_hat for fit in fits.values()})
+    if c_hat is None and len(own) > 1:
+        raise ModelError(f"The fits have different values of c-hat: {listing(own)}. Give one c_hat for them all.")
+    c_hat = own[0] if c_hat is None else checked_c_hat(c_hat)
+    fits = {name: fit if fit.c_hat == c_hat else fit.with_c_hat(c_hat) for name, fit in fits.items()}
+    models = ModelSet(fits, checked_criterion(criterion, c_hat), failed)
     if models._unconverged:
-        warn(
-            f"Not converged, and so perhaps ranked too low: {listing(models._unconverged)}.",
-            ConvergenceWarning,
-        )
+        warn(f"Not converged, and so perhaps ranked too low: {listing(models._unconverged)}.", ConvergenceWarning)
     return models
 
 
-def _distinct(names: Iterable[str]) -> list[str]:
-    """Models may differ only in their links, fixed values or covariates, and so share a name."""
+def checked_criterion(criterion: str, c_hat: float) -> str:
+    name = str(criterion).lower()
+    if name.removeprefix("q") not in CRITERIA:
+        raise ModelError(f"criterion: {criterion!r} is unknown. {choices(criterion, CRITERIA)} For QAICc, give c_hat.")
+    if name.startswith("q") and c_hat == 1:
+        warn(f"With c_hat of 1, {criterion} is plain {_TITLES[name[1:]]}. Give c_hat.", ReliabilityWarning)
+    return name.removeprefix("q")
+
+
+def distinct_names(names: Iterable[str]) -> list[str]:
+    """Models may differ only in their fixed values or covariates, and so share a name."""
     distinct: list[str] = []
     for position, name in enumerate(names, start=1):
         distinct.append(f"{name} [fit {position}]" if name in distinct else name)

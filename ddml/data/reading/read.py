@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ddml.data.ages import InitialAge
 from ddml.data.checks import Place, warn_of_near_levels
 from ddml.data.histories import Histories, as_names
 from ddml.data.reading.inp import parse_inp, without_comments
@@ -21,6 +22,7 @@ def read(
     covariates: Sequence[str] | None = None,
     intervals: Sequence[float] | None = None,
     begin_time: float | None = None,
+    initial_age: InitialAge = None,
     encoding: str | None = None,
 ) -> Histories:
     """Read a MARK .inp file, or delimited text with a column ``ch``. The content decides, not the suffix.
@@ -38,6 +40,8 @@ def read(
         The time from each occasion to the next; 1 by default.
     begin_time : float, optional
         The time of the first occasion; 1 by default.
+    initial_age : str or dict, optional
+        As in `Histories`.
     encoding : str, optional
         Needed only for a legacy code page. UTF-8, UTF-16 and UTF-32 are recognised.
 
@@ -74,7 +78,7 @@ def read(
         if column not in frame:
             raise DataError(f"{name} has no column {column!r}. {choices(column, frame)}")
     _check_membership(frame, levels, place)
-    data = Histories._from_file(frame, place, names, intervals, 1 if begin_time is None else begin_time)
+    data = Histories._from_file(frame, place, names, intervals, 1 if begin_time is None else begin_time, initial_age)
     data._groups = tuple(group for group in data._groups if group not in covariates)
     for group in data._groups:
         warn_of_near_levels(group, frame[group].dropna().unique().tolist())

@@ -1,0 +1,172 @@
+"""The commands and their flags."""
+
+import argparse
+import re
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from ddml import __version__
+from ddml.errors import DataError
+from ddml.loading import MODELS as LIKELIHOOD_MODELS
+from ddml.models.intervals import METHODS
+from ddml.models.jolly_seber import JollySeber
+
+MODELS: dict[str, Any] = {
+    re.sub(r"(?<=[a-z])(?=[A-Z])", "-", model.__name__).lower(): model
+    for model in (*LIKELIHOOD_MODELS.values(), JollySeber)
+}
+FORMULAS = tuple(
+    dict.fromkeys(
+        parameter.name
+        for model in LIKELIHOOD_MODELS.values()
+        for parameter in model._PARAMETERS
+        if parameter.name in (model.__init__.__kwdefaults__ or {})
+    )
+)
+
+
+class _Collect(argparse.Action):
+    """Gathers a repeated NAME=VALUE flag into a dict. `const` converts each value."""
+
+    def __call__(self, parser: Any, namespace: argparse.Namespace, text: Any, flag: str | None = None) -> None:
+        name, _, value = (part.strip() for part in text.partition("="))
+        found = getattr(namespace, self.dest) or {}
+        if not name or not value or name in found:
+            raise argparse.ArgumentError(self, f"give each name once, as in {self.metavar}")
+        try:
+            setattr(namespace, self.dest, found | {name: self.const(value)})
+        except argparse.ArgumentTypeError as error:
+            raise argparse.ArgumentError(self, str(error)) from None
+
+
+class _Fix(argparse.Action):
+    def __call__(self, parser: Any, namespace: argparse.Namespace, values: Any, flag: str | None = None) -> None:
+        name, query, value = values
+        namespace.fixed = namespace.fixed or {}
+        rules = namespace.fixed.setdefault(name, {})
+        if query in rules or not re.fullmatch(r"\d*\.?\d+\.?(e-?\d+)?", value):
+            raise argparse.ArgumentError(self, "give each query once with a number, as in --fix p 'time == 3' 1")
+        rules[query] = float(value)
+
+
+def parser() -> argparse.ArgumentParser:
+    top = argparse.ArgumentParser(
+        prog="ddml", description="Maximum-likelihood models for marked animals.", allow_abbrev=False
+    )
+    top.add_argument("--version", action="version", version=f"ddml {__version__}")
+    commands = top.add_subparsers(dest="command", required=True)
+
+    def command(name: str, about: str, n_boot: int) -> argparse.ArgumentParser:
+        own = commands.add_parser(name, help=about, description=about, allow_abbrev=False)
+        own.add_argument("--json", action="store_true", help="print the report as one JSON object")
+        own.add_argument(
+            "--n-boot",
+            type=_at_least(19),
+            default=n_boot,
+            metavar="N",
+            help="bootstrap resamples (default: %(default)s)",
+        )
+        own.add_argument("--seed", type=_at_least(0), default=1, help="the seed of those resamples (default: 1)")
+        return own
+
+    command("demo", "analyse a simulated sample", 99)
+    _add_reading(command("analyze", "rank Pradel models, estimate their rates, and test for density dependence", 499))
+    fit = command("fit", "fit one model", 499)
+    _add_reading(fit)
+    _add_model(fit)
+    return top
+
+
+def _add_reading(command: argparse.ArgumentParser) -> None:
+    command.add_argument("file", metavar="FILE", help="a MARK .inp file, or a table with a column 'ch'")
+    add = command.add_argument_group("reading the file").add_argument
+    add(
+        "--groups",
+        action="append",
+        metavar="NAME[=A,B]",
+        help="for a .inp file, a label for each column of frequencies, as in sex=Male,Female; for a table, "
+        "the columns to group by. May be repeated",
+    )
+    add("--covariates", type=_names, metavar="X,Y", help="the numbers after a .inp file's frequencies")
+    add("--intervals", type=_numbers, metavar="1,1,2", help="the time from each occasion to the next")
+    add("--begin-time", type=float, metavar="TIME", help="the time of the first occasion (default: 1)")
+    add("--initial-age", type=_ages, metavar="chick=0,adult=1", help="each group's age at marking, or a column")
+    add("--encoding", metavar="NAME", help="the file's code page, if it is not Unicode")
+
+
+def _add_model(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument_group("the model").add_argument
+    add("--model", type=_model_name, choices=MODELS, default="cjs", help="(default: cjs)")
+    for name in FORMULAS:
+        add(f"--{name}", metavar="FORMULA", help=f"the formula for {name}")
+    again = "May be repeated"
+    add(
+        "--time-covariate", dest="time_covariates", action=_Collect, const=_numbers, metavar="flood=0,1,1,0", help=again
+    )
+    add(
+        "--fix",
+        dest="fixed",
+        action=_Fix,
+        nargs=3,
+        metavar=("NAME", "QUERY", "VALUE"),
+        help=f"True selects all rows. {again}",
+    )
+    add("--link", dest="links", action=_Collect, const=str, metavar="phi=sin", help=again)
+    add("--form", choices=("log", "linear"), help="the scale of density")
+    add("--reference", type=float, metavar="TIME", help="the time at which the index is 1")
+    add("--by", type=_names, metavar="X,Y", help="the groups that Jolly-Seber estimates apart")
+    add = command.add_argument_group("the results").add_argument
+    add("--reml", action="store_true", default=None, help="estimate random effects by REML")
+    add("--cov-type", choices=("nonrobust", "HC0"), help="HC0 gives sandwich errors")
+    add("--c-hat", type=float, metavar="C", help="the overdispersion to allow for")
+    add("--ci", choices=METHODS, default="wald", help="the kind of interval (default: wald)")
+    add("--estimates", type=_names, metavar="phi,N", help="the quantities to show")
+    add("--save", metavar="FILE", help="save the fit, for ddml.load")
+
+
+def _model_name(text: str) -> str:
+    letters = re.sub(r"[-_]", "", text).lower()
+    return next((name for name in MODELS if name.replace("-", "") == letters), text)
+
+
+def _ages(text: str) -> str | dict[str, float]:
+    if "=" not in text:
+        return text
+    try:
+        return {level.strip(): float(age) for level, age in (part.split("=") for part in text.split(","))}
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"cannot read {text!r}. Write it like chick=0,adult=1") from None
+
+
+def _at_least(least: int) -> Callable[[str], int]:
+    def convert(text: str) -> int:
+        if not text.isdecimal() or int(text) < least:
+            raise argparse.ArgumentTypeError(f"{text!r} is not a whole number of at least {least}")
+        return int(text)
+
+    return convert
+
+
+def _names(text: str) -> list[str]:
+    return [name.strip() for name in text.split(",")]
+
+
+def _numbers(text: str) -> list[float]:
+    try:
+        return [float(part) for part in text.split(",")]
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a list of numbers. Write it like 1,1,2.5") from None
+
+
+def group_option(flags: Sequence[str] | None) -> Any:
+    if flags is None:
+        return None
+    if not any("=" in flag for flag in flags):
+        return [name for flag in flags for name in _names(flag) if name]
+    groups = {}
+    for flag in flags:
+        name, _, levels = (part.strip() for part in flag.partition("="))
+        if not name or not all(_names(levels)) or name in groups:
+            raise DataError(f"--groups {flag}: give each name once, with its levels, as in --groups sex=Male,Female.")
+        groups[name] = _names(levels)
+    return groups

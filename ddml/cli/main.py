@@ -1,0 +1,76 @@
+"""From parsed flags to a report."""
+
+import argparse
+import io
+import os
+import sys
+from collections.abc import Iterator, Sequence
+from functools import partial
+from typing import Any
+
+from ddml import __version__
+from ddml.cli.flags import FORMULAS, MODELS, group_option, parser
+from ddml.data.histories import Histories
+from ddml.data.reading.read import read
+from ddml.data.sample import load_sample
+from ddml.errors import DataError, ModelError, listing
+from ddml.models.jolly_seber import JollySeber
+from ddml.report.analysis import analyze
+from ddml.report.sections import Section, as_json
+from ddml.report.single_fit import report_fit
+
+_DEMO = (
+    "A simulated sample: no real animal is in it. In the simulation, the logit of survival falls by 0.005 "
+    "for each further animal, capture probability is 0.6, and the sexes do not differ."
+)
+_OF_READING = ("covariates", "intervals", "begin_time", "initial_age", "encoding")
+_OF_MODEL = (*FORMULAS, "time_covariates", "fixed", "links", "form", "reference", "by")
+_OF_FIT = ("reml", "cov_type", "c_hat")
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command. The exit status is 2 for bad input."""
+    options = parser().parse_args(argv)
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
+    try:
+        if options.json:
+            print(as_json(_sections(options), {"ddml_version": __version__, "command": options.command}), flush=True)
+        else:
+            for position, section in enumerate(_sections(options)):
+                print("\n" * bool(position) + str(section), flush=True)
+    except (DataError, ModelError) as error:
+        print(f"ddml: error: {error}", file=sys.stderr)
+        return 2
+    except BrokenPipeError:
+        # The reader, such as `head`, has left. Keep Python's last flush from failing too.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    return 0
+
+
+def _sections(options: argparse.Namespace) -> Iterator[Section]:
+    if options.command == "demo":
+        return analyze(load_sample, _DEMO, options.n_boot, options.seed)
+    load = partial(read, options.file, groups=group_option(options.groups), **_given(options, _OF_READING))
+    source = f"Read from {options.file}"
+    if options.command == "analyze":
+        return analyze(load, source, options.n_boot, options.seed)
+    intervals = {"method": options.ci, "n_boot": options.n_boot, "seed": options.seed}
+    return report_fit(load, source, partial(_fitted, options), options.estimates, intervals, options.save)
+
+
+def _fitted(options: argparse.Namespace, data: Histories) -> Any:
+    model, of_model, of_fit = MODELS[options.model], _given(options, _OF_MODEL), _given(options, _OF_FIT)
+    known = [*model.__init__.__kwdefaults__, *(() if model is JollySeber else _OF_FIT)]
+    if unknown := [name for name in of_model | of_fit if name not in known]:
+        flags = [f"--{name}" for name in known if name in (*FORMULAS, "by")]
+        raise ModelError(
+            f"{model.__name__} has no option {unknown[0]}. Leave it out; the model takes {listing(flags)}."
+        )
+    c_hat = of_fit.pop("c_hat", None)
+    fit = model(data, **of_model).fit(**of_fit)
+    return fit if c_hat is None else fit.with_c_hat(c_hat)
+
+
+def _given(options: argparse.Namespace, names: Sequence[str]) -> dict[str, Any]:
+    return {name: value for name in names if (value := getattr(options, name)) is not None}

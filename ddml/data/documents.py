@@ -1,0 +1,118 @@
+"""Data and options as JSON, and back. An object with a key that starts with "$" stands for a typed value."""
+
+import datetime
+import json
+import math
+import os
+import uuid
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from ddml.data.histories import Histories
+from ddml.errors import DataError
+
+FilePath: TypeAlias = str | os.PathLike[str]
+
+
+def encoded(value: Any) -> Any:
+    match value:
+        case np.datetime64() | datetime.date():
+            return {"$date": pd.Timestamp(value).isoformat()}
+        case np.timedelta64() | datetime.timedelta():
+            return {"$duration": pd.Timedelta(value).isoformat()}
+        case np.generic():
+            return encoded(value.item())
+        case float() if not math.isfinite(value):
+            return {"$float": str(value)}
+        case None | bool() | int() | float() | str():
+            return value
+        case Histories():
+            times = {"intervals": value._intervals, "begin_time": value._times[0]}
+            return {"$histories": encoded({"frame": value._frame, "groups": value.groups} | times)}
+        case pd.DataFrame():
+            return {"$frame": {"index": _index(value.index), "columns": [_column(own) for _, own in value.items()]}}
+        case pd.Series():
+            return {"$series": {"index": _index(value.index), "column": _column(value)}}
+        case Mapping() if all(isinstance(key, str) and not key.startswith("$") for key in value):
+            return {key: encoded(own) for key, own in value.items()}
+        case Mapping():
+            return {"$pairs": encoded(list(value.items()))}
+        case np.ndarray():
+            return encoded(value.tolist())
+        case list() | tuple() | range():
+            return [encoded(own) for own in value]
+    raise DataError(f"Cannot save {value!r}, which is a {type(value).__name__}. Turn it into text or a number.")
+
+
+def decoded(value: Any) -> Any:
+    match value:
+        case list():
+            return [decoded(own) for own in value]
+        case {"$date": text}:
+            return pd.Timestamp(text)
+        case {"$duration": text}:
+            return pd.Timedelta(text)
+        case {"$float": text}:
+            return float(text)
+        case {"$histories": parts}:
+            return Histories(**decoded(parts))
+        case {"$frame": {"index": index, "columns": columns}}:
+            frame = pd.concat([_series(own) for own in columns], axis=1) if columns else pd.DataFrame()
+            return frame if index is None or not columns else frame.set_axis(pd.Index(_series(index)))
+        case {"$series": {"index": index, "column": column}}:
+            return _series(column) if index is None else _series(column).set_axis(pd.Index(_series(index)))
+        case {"$pairs": pairs}:
+            return dict(decoded(pairs))
+        case dict():
+            return {key: decoded(own) for key, own in value.items()}
+    return value
+
+
+def write_atomically(path: FilePath, document: Any) -> None:
+    """The file is either as it was or complete, whenever the program stops."""
+    if not isinstance(path, str | os.PathLike):
+        raise DataError(f"Give a path to save to, such as 'fit.json', not a {type(path).__name__}.")
+    target = Path(os.path.realpath(path))
+    text, draft = json.dumps(document, allow_nan=False), target.with_name(f".ddml-{uuid.uuid4().hex}.tmp")
+    try:
+        with draft.open("x", encoding="ascii") as file:
+            file.write(text + "\n")
+            file.flush()
+            os.fsync(file.fileno())
+        if target.is_file():
+            draft.chmod(target.stat().st_mode)
+        draft.replace(target)
+    except OSError as error:
+        raise DataError(f"Cannot save to {path}: {error.strerror}. Check its folder and your rights there.") from None
+    finally:
+        if draft.exists():
+            draft.unlink()
+
+
+def _index(index: pd.Index) -> Any:
+    """None stands for row numbers."""
+    is_default = isinstance(index, pd.RangeIndex) and index.equals(pd.RangeIndex(len(index))) and index.name is None
+    return None if is_default else _column(index.to_series(name=index.name))
+
+
+def _column(values: pd.Series) -> dict[str, Any]:
+    column: dict[str, Any] = {"name": encoded(values.name)}
+    if isinstance(values.dtype, pd.CategoricalDtype):
+        levels = {"levels": encoded(values.cat.categories.tolist()), "ordered": bool(values.cat.ordered)}
+        return column | levels | {"codes": values.cat.codes.tolist()}
+    present = zip(values.tolist(), values.notna().tolist(), strict=True)
+    return column | {"values": [encoded(value) if known else None for value, known in present]}
+
+
+def _series(column: dict[str, Any]) -> pd.Series:
+    if "codes" in column:
+        values = pd.Categorical.from_codes(column["codes"], decoded(column["levels"]), ordered=column["ordered"])
+        return pd.Series(values, name=decoded(column["name"]))
+    values = decoded(column["values"])
+    if pd.api.types.infer_dtype(values) in ("integer", "floating", "mixed-integer-float", "empty"):
+        values = [np.nan if value is None else value for value in values]
+    return pd.Series(values, name=decoded(column["name"]))

@@ -1,0 +1,28 @@
+"""Which row of a quantity applies to each animal at each time, so that rows of different models can be matched."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ddml.arrays import Array
+from ddml.data.factors import distinct_rows
+
+
+class Layout(NamedTuple):
+    rows: Array  # the row by (time, variant, class), or -1 where there is none
+    code: Array  # the class of each row of the histories
+
+    @classmethod
+    def by_time(cls, n_rows: int, code: Array) -> "Layout":
+        """A row for every class, at each time in turn."""
+        return cls(np.arange(n_rows).reshape(-1, 1, code.max() + 1), code)
+
+
+def matched_rows(layouts: Sequence[Layout]) -> Array:
+    """Each combination of rows that applies to some animal at some time, by (combination, layout)."""
+    animals = distinct_rows([layout.code for layout in layouts], len(layouts[0].code), sort=True)[1]
+    cells = np.broadcast_arrays(*(layout.rows[:, :, layout.code[animals]] for layout in layouts))
+    rows = np.column_stack([own.ravel() for own in cells])
+    rows = rows[(rows >= 0).all(axis=1)]
+    return rows[distinct_rows(rows.T, len(rows))[1]]

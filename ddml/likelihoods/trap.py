@@ -1,0 +1,47 @@
+"""Recaptures whose chances depend on whether the animal was caught as the interval began (Pradel 1993).
+
+The strata of `phi` and `p` are those of the animals that were missed, and then of those that were caught.
+"""
+
+import numpy as np
+
+from ddml.arrays import Array
+from ddml.data.tallies import Tally
+from ddml.likelihoods.recapture import never_seen_again
+from ddml.likelihoods.terms import Evaluation, log_term, run_forward
+
+
+def never_seen_by_variant(phi: Array, p: Array, n_classes: int) -> Array:
+    """Chi for every stratum, with or without a trap response. Whoever is missed joins the first variant."""
+    chi = never_seen_again(phi[..., :n_classes], p[..., :n_classes])
+    if phi.shape[2] == n_classes:
+        return chi
+    fresh = 1 - phi[..., n_classes:] * (1 - (1 - p[..., n_classes:]) * chi[:, 1:])
+    return np.concatenate([chi, np.concatenate([fresh, chi[:, -1:]], axis=1)], axis=2)
+
+
+def trap_likelihood(tally: Tally, repeats: Array, phi: Array, p: Array, barrier: float = 0.0) -> Evaluation:
+    """`repeats` counts the animals caught at both ends of each interval."""
+    n, miss = repeats.shape[1], 1 - p
+    survived = np.hstack([tally.missed[:-1], (tally.caught - tally.last)[:-1]])
+    recaptured = np.hstack([tally.recaptured[1:] - repeats, repeats])
+    chi = never_seen_by_variant(phi, p, n)
+    survivals, d_phi = log_term(survived, phi, barrier)
+    captures, d_p = log_term(recaptured, p, barrier)
+    misses, d_miss = log_term(survived - recaptured, miss, barrier)
+    endings, d_fresh = log_term(tally.vanished[:-1], chi[:, :-1, n:], barrier)
+    unseen = phi * miss
+    d_chi = run_forward(0.0, unseen[..., :n], d_fresh * unseen[..., n:])[:, :-1]
+    d_chi = np.concatenate([d_chi, d_fresh], axis=2)
+    onward = d_chi * np.tile(chi[:, 1:, :n], 2)
+    gradient = {"phi": d_phi + onward * miss - d_chi, "p": d_p - d_miss - onward * phi}
+    return survivals + captures + misses + endings, gradient
+
+
+def trap_means(released: Array, phi: Array, p: Array) -> Array:
+    """The expected r, repeats and other recaptures for given releases, which are sufficient."""
+    n = released.shape[1]
+    seen_again = 1 - never_seen_by_variant(phi, p, n)[:, :-1, n:]
+    unseen, seen = phi * (1 - p), phi * p
+    at_large = run_forward(0.0, unseen[..., :n], released[:-1] * unseen[..., n:])[:, :-1]
+    return np.concatenate([released[:-1] * seen_again, released[:-1] * seen[..., n:], at_large * seen[..., :n]], axis=1)

@@ -1,0 +1,112 @@
+"""Which rows of a fit to draw."""
+
+from __future__ import annotations
+
+from collections.abc import Collection
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from ddml.data.factors import distinct_rows
+from ddml.design.block import Block
+from ddml.errors import ModelError, choices
+from ddml.expressions import chosen_rows
+from ddml.inference.estimates import COLUMNS
+from ddml.plots.figures import class_plot, curve_plot
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+    from ddml.models.results import Results
+
+GRID = 101
+_FEW_VALUES = 2
+
+
+def plot_table(table: pd.DataFrame, name: str, x: str | None, subset: str | None, ax: Axes | None) -> Axes:
+    """Rows of estimates against time or another of their columns."""
+    table = table.iloc[chosen_rows(table, subset)]
+    variables = [column for column in table if column not in COLUMNS]
+    x = x or next((column for column in ("time", "age", "cohort") if column in variables), None)
+    if x is not None and x not in variables:
+        raise ModelError(f"x: {name} does not vary by {x!r}. {choices(x, variables)}")
+    if x is None or table[x].dtype.kind not in "iuf":
+        return class_plot(table, needed_variables(table, variables, [x] if x else []), name, ax)
+    if len(alike := table.drop_duplicates([x, "estimate"])) == table[x].nunique():
+        table = alike
+    return curve_plot(table, x, needed_variables(table, variables, [x])[1:], name, ax, points=True)
+
+
+def plot_fit(fit: Results, name: str, x: str | None, subset: str | None, alpha: float, ax: Axes | None) -> Axes:
+    block = fit.model._formula_behind(name)
+    if block is None:
+        return plot_table(fit.estimates(name, alpha=alpha), name, x, subset, ax)
+    numbers = _numeric_variables(block)
+    individual = [own for own in numbers if block.spec.variables.is_individual(own)]
+    if x is None and individual and "time" not in block.spec.names:
+        x = individual[0]
+    if x in numbers or (individual and x in (None, "time", *block.spec.names)):
+        along = x or "time"
+        rows = prediction_grid(block, along)
+        rows = rows.iloc[chosen_rows(rows, subset)]
+        table = with_predictions(fit, name, rows, alpha)
+        if along not in numbers:
+            return plot_table(table, name, along, None, ax)
+        return curve_plot(table, along, needed_variables(table, list(rows), [along])[1:], name, ax, points=False)
+    table = fit.estimates(name, alpha=alpha)
+    if x in (None, "time") and block.parameter.timing != "none" and not {"age", "cohort"} & set(table):
+        table = _at_each_time(block, table)
+    return plot_table(table, name, x, subset, ax)
+
+
+def with_predictions(fit: Results, name: str, rows: pd.DataFrame, alpha: float) -> pd.DataFrame:
+    predictions = fit.get_prediction(name, rows).summary_frame(alpha)
+    return rows.rename(columns={column: f"{column}_" for column in COLUMNS}).join(predictions)
+
+
+def prediction_grid(block: Block, x: str, values: np.ndarray | None = None) -> pd.DataFrame:
+    """Each class of the fitted rows, with other numbers at their means, and `x` along its range if it is a number."""
+    spec, numbers = block.spec, _numeric_variables(block)
+    # Random effects stay at 0, unless their variable is also a fixed effect.
+    names = dict.fromkeys([*(name for atom in spec.formula.atoms for name in atom.expression.names), *spec.queried])
+    seen = pd.DataFrame({name: np.asarray(spec.variables.column(name, block.classes)) for name in names}).dropna()
+    held = [name for name in numbers if name != x and (x != "time" or not spec.variables.follows_time(name))]
+    if x == "time" and spec.parameter.timing != "none":
+        seen["time"] = spec.variables.column("time", block.classes)[seen.index]
+    if values is None and x in numbers:
+        values = np.linspace(seen[x].min(), seen[x].max(), GRID)
+    classes = seen.drop(columns=[*held, *([x] if values is not None and x in seen else [])])
+    classes = classes.drop_duplicates() if len(classes.columns) else pd.DataFrame(index=[0])
+    rows = classes if values is None else classes.merge(pd.DataFrame({x: values}), how="cross")
+    return rows.assign(**{name: spec.variables.mean(name, seen[name]) for name in held}).reset_index(drop=True)
+
+
+def _numeric_variables(block: Block) -> list[str]:
+    """Those that the formula treats as numbers throughout, and that take more values than an indicator."""
+    spec, numbers, factors = block.spec, [], set(block.spec.queried)
+    for atom, coding in zip(spec.formula.atoms, block.coding.atoms if block.coding else [], strict=False):
+        if isinstance(coding, pd.Index):
+            factors.update(atom.expression.names)
+        numbers += atom.expression.names
+    columns = {name: spec.variables.column(name, block.classes) for name in numbers if name not in factors}
+    return [name for name, own in columns.items() if own.dtype.kind in "iuf" and len(np.unique(own)) > _FEW_VALUES]
+
+
+def _at_each_time(block: Block, table: pd.DataFrame) -> pd.DataFrame:
+    """A row that serves several times, repeated at each of them."""
+    index, variables = block.layout().rows, block.spec.variables
+    pairs = np.unique(np.column_stack([np.nonzero(index >= 0)[0], index[index >= 0]]), axis=0)
+    return table.iloc[pairs[:, 1]].assign(time=variables.data._times[variables.occasions[pairs[:, 0]]])
+
+
+def needed_variables(table: pd.DataFrame, variables: Collection[str], chosen: list[str]) -> list[str]:
+    """`chosen`, and each further variable that tells rows apart which those before it do not."""
+
+    def n_classes(names: list[str]) -> int:
+        return len(distinct_rows([table[name].to_numpy() for name in names], len(table))[1])
+
+    for name in variables:
+        if n_classes([*chosen, name]) > n_classes(chosen):
+            chosen = [*chosen, name]
+    return chosen

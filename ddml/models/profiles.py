@@ -1,0 +1,124 @@
+"""Profile-likelihood intervals and curves for the rows of any quantity."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import partial
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from ddml.arrays import Array
+from ddml.errors import ConvergenceWarning, ModelError, listing, warn
+from ddml.inference.estimates import CONFOUNDED, FIXED, Estimates, normal_quantile
+from ddml.inference.parallel import parallel_map
+from ddml.inference.solution import Quantity
+from ddml.inference.tether import Knot, RowProfile
+from ddml.plots.figures import profile_plot
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+    from ddml.models.results import Results
+
+_KNOTS_A_SIDE, _BEYOND = 12, 1.35
+
+
+@dataclass(frozen=True)
+class Profile:
+    """The profile likelihood of one estimate.
+
+    Attributes
+    ----------
+    name : str
+    estimate, lower, upper : float
+    table : DataFrame
+        ``value``, the greatest ``llf`` that it allows, and the likelihood-ratio ``statistic``, which c-hat divides.
+    """
+
+    name: str
+    estimate: float
+    lower: float
+    upper: float
+    alpha: float
+    table: pd.DataFrame
+
+    def plot(self, *, ax: Axes | None = None) -> Axes:
+        """The statistic against the value, with the cut-off that sets the interval."""
+        return profile_plot(self.table, self.name, (self.lower, self.upper), self.alpha, ax)
+
+    def __repr__(self) -> str:
+        ends = f"{self.lower:.4g} to {self.upper:.4g}"
+        return f"<Profile of {self.name}: {self.estimate:.4g}, {1 - self.alpha:.0%} interval {ends}>"
+
+
+def profile_intervals(
+    fit: Results, quantity: Quantity, estimates: Estimates, name: str, alpha: float, n_jobs: int
+) -> Array:
+    """The two ends of each row."""
+    z = normal_quantile(alpha) * np.sqrt(fit.c_hat)
+    ends = np.tile(np.where(estimates.status == FIXED, estimates.values, np.nan)[:, None], 2)
+    rows = np.flatnonzero((estimates.status != FIXED) & (estimates.status != CONFOUNDED))
+    found = parallel_map(partial(_ends, fit, quantity, estimates, z), rows.tolist(), n_jobs, f"Profile of {name}")
+    found_ends, least = np.reshape(found, (-1, 2, 2)).T
+    ends[rows] = found_ends.T
+    _warn_of_trouble(np.array(estimates.row_names(name))[rows], found_ends.T, least)
+    return ends
+
+
+def profile_curve(fit: Results, quantity: Quantity, estimates: Estimates, name: str, row: int, alpha: float) -> Profile:
+    title, centre = estimates.row_names(name)[row], float(estimates.values[row])
+    if estimates.status[row] in (FIXED, CONFOUNDED):
+        raise ModelError(f"{title} is {estimates.status[row]}, so it has no profile. Choose another row.")
+    ends, least = np.array(_ends(fit, quantity, estimates, normal_quantile(alpha) * np.sqrt(fit.c_hat), row)).T
+    _warn_of_trouble(np.array([title]), ends[None], least)
+    profile, knots = _row_profile(fit, quantity, estimates, row), []
+    for end, guess in zip(ends, _guesses(quantity, estimates, row, 2.0), strict=True):
+        reach, knot = end - centre if np.isfinite(end) else 5 * guess, profile.top
+        for share in np.linspace(0, _BEYOND, _KNOTS_A_SIDE + 1)[1:] if abs(reach) > 1e-6 * abs(guess) else []:
+            knots.append(knot := profile.at(centre + share * reach, knot.inside))
+    values, drops = np.array([knot[:2] for knot in [profile.top, *knots] if knot.converged]).T
+    table = pd.DataFrame({"value": values, "llf": fit.llf - drops, "statistic": 2 * drops / fit.c_hat})
+    return Profile(title, centre, float(ends[0]), float(ends[1]), alpha, table.sort_values("value", ignore_index=True))
+
+
+def _ends(fit: Results, quantity: Quantity, estimates: Estimates, z: float, row: int) -> list[tuple[float, float]]:
+    profile, link = _row_profile(fit, quantity, estimates, row), estimates.link
+    ends = []
+    for guess in _guesses(quantity, estimates, row, z / np.sqrt(fit.c_hat)):
+        end, least = profile.end(guess, z)
+        # A search only approaches the limit of a link.
+        limits = [limit for limit in (link.lowest, link.highest) if abs(end - limit) < 1e-5 * abs(guess)]
+        ends.append((limits[0] if limits else end, least))
+    return ends
+
+
+def _row_profile(fit: Results, quantity: Quantity, estimates: Estimates, row: int) -> RowProfile:
+    search, start = fit._profile_search()
+
+    def function(points: Array) -> Array:
+        return quantity.function(points).reshape(len(points), -1)[:, row]
+
+    outside = 0.0 if quantity.outside_errors is None else float(np.linalg.norm(quantity.outside_errors[row]))
+    return RowProfile(search, function, Knot(float(estimates.values[row]), 0.0, 0.0, start), fit.llf, outside)
+
+
+def _guesses(quantity: Quantity, estimates: Estimates, row: int, z: float) -> tuple[float, float]:
+    """Signed distances to the two ends."""
+    extent, se = quantity.extent, estimates.se[row]
+    unit = np.broadcast_to(extent.unit, len(estimates.values))[row] / extent.power
+    size = max(unit, abs(estimates.values[row]) / extent.power)
+    reach = min(z * se, size) if se > 1e-6 * size else 0.1 * size
+    return -reach, reach
+
+
+def _warn_of_trouble(names: Array, ends: Array, least: Array) -> None:
+    if np.min(least, initial=0.0) < -0.01:
+        warn(
+            f"A profile rose {-least.min():.2f} above the fit's log-likelihood, so the fit is only a local maximum "
+            "and these intervals are too wide. Refit with method='basinhopping', or from other start_params.",
+            ConvergenceWarning,
+        )
+    if (failed := np.isnan(ends).any(axis=1)).any():
+        warn(f"A refit failed, so the profile interval lacks an end: {listing(names[failed])}.", ConvergenceWarning)

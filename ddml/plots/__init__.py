@@ -1,0 +1,1 @@
+"""Figures from frames. Matplotlib is imported on first use."""

@@ -1,0 +1,140 @@
+"""Each kind of figure. Tables have the columns of `estimates`."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+from scipy.special import chdtri
+
+from ddml.errors import ModelError, label
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_TITLES = {
+    "phi": "Survival",
+    "p": "Capture probability",
+    "lam": "Growth",
+    "lam_realized": "Growth less losses",
+    "gamma": "Seniority",
+    "f": "Recruitment",
+    "eta": "Chance of release",
+    "pent": "Share entering",
+    "N": "Abundance",
+    "B": "Entries",
+    "index": "Population index",
+}
+_MOST_SERIES = 30
+
+
+def axis_title(name: str) -> str:
+    return f"{_TITLES[name]} ({name})" if name in _TITLES else _plain(name)
+
+
+def curve_plot(table: pd.DataFrame, x: str, by: Sequence[str], name: str, ax: Axes | None, *, points: bool) -> Axes:
+    """A line with its band for each class. With `points`, the rows are marked, and hollow if they have no interval."""
+    ax, series = _axes(ax), list(_series(table, by))
+    for number, (title, rows) in enumerate(series):
+        rows = rows.sort_values(x)
+        at, estimate, lower, upper = (rows[own].to_numpy(dtype=float) for own in (x, "estimate", "lower", "upper"))
+        (line,) = ax.plot(at, estimate, label=title, linewidth=1.5)
+        colour = line.get_color()
+        ax.fill_between(at, lower, upper, color=colour, alpha=0.35 / np.sqrt(len(series) + 1), linewidth=0)
+        if points:
+            sound = np.isfinite(lower)
+            ax.plot(at[sound], estimate[sound], "o", color=colour, markersize=4)
+            ax.plot(at[~sound], estimate[~sound], "o", color=colour, markerfacecolor="white", markersize=5)
+            # A band needs two neighbours, so a lone estimate gets a bar.
+            lone = sound & ~np.append(sound[1:], False) & ~np.append(False, sound[:-1])
+            ax.vlines(at[lone], lower[lone], upper[lone], color=colour, alpha=0.6, zorder=number)
+    if points and np.all(table[x] == np.round(table[x])):
+        ax.locator_params(axis="x", integer=True)
+    return _finished(ax, _plain(x), axis_title(name), legend=len(series) > 1)
+
+
+def class_plot(table: pd.DataFrame, by: Sequence[str], name: str, ax: Axes | None) -> Axes:
+    """A point with its interval for each row."""
+    ax, places = _axes(ax), np.arange(len(table))
+    ax.vlines(places, table["lower"], table["upper"], color="C0")
+    ax.plot(places, table["estimate"], "o", color="C0")
+    ticks = [", ".join(_plain(label(row[column])) for column in by) for row in table.to_dict("records")]
+    ax.set_xticks(places, ticks, rotation=45 if len(table) > 6 else 0, ha="right" if len(table) > 6 else "center")
+    ax.set_xlim(-0.5, len(table) - 0.5)
+    return _finished(ax, _plain(", ".join(by)), axis_title(name), legend=False)
+
+
+def cross_plot(
+    points: pd.DataFrame, lines: pd.DataFrame, by: Sequence[str], titles: tuple[str, str], ax: Axes | None
+) -> Axes:
+    """Estimates with bars both ways, and fitted lines through them.
+
+    `points` has x_lower and x_upper too. A line with a `style` of its own is a comparison, and has no band.
+    """
+    ax, colours = _axes(ax), {}
+    for title, rows in _series(lines, by):
+        style = rows["style"].iloc[0] if "style" in rows else "-"
+        (line,) = ax.plot(rows["x"], rows["estimate"], style, label=title, linewidth=1.8, zorder=3)
+        colours[title] = line.get_color()
+        ax.fill_between(rows["x"], rows["lower"], rows["upper"], color=colours[title], alpha=0.18, linewidth=0)
+    for title, rows in _series(points, [column for column in by if column in points]):
+        colour = colours.get(title, "0.25") if title else "0.25"
+        ax.vlines(rows["x"], rows["lower"], rows["upper"], color=colour, alpha=0.35, linewidth=0.8)
+        ax.hlines(rows["estimate"], rows["x_lower"], rows["x_upper"], color=colour, alpha=0.35, linewidth=0.8)
+        ax.plot(rows["x"], rows["estimate"], "o", color=colour, markersize=4)
+    return _finished(ax, *titles, legend=len(colours) > 1)
+
+
+def weight_plot(weights: pd.Series, title: str, ax: Axes | None) -> Axes:
+    ax, places = _axes(ax, height=1.2 + 0.3 * len(weights)), np.arange(len(weights))
+    ax.bar_label(ax.barh(places, weights.to_numpy(), height=0.7), fmt="%.2f", padding=3)
+    ax.set_yticks(places, [_plain(name) for name in weights.index])
+    ax.set(ylim=(len(weights) - 0.5, -0.5), xlim=(0, 1.15 * weights.max()))
+    return _finished(ax, title, "", legend=False)
+
+
+def profile_plot(table: pd.DataFrame, name: str, ends: tuple[float, float], alpha: float, ax: Axes | None) -> Axes:
+    ax, cut = _axes(ax), chdtri(1, alpha)
+    ax.plot(table["value"], table["statistic"], linewidth=1.8)
+    ax.axhline(cut, color="0.4", linestyle="--", linewidth=1, label=f"{1 - alpha:.0%} interval")
+    ax.vlines([end for end in ends if np.isfinite(end)], 0, cut, color="0.4", linestyle=":", linewidth=1)
+    ax.set_ylim(min(0.0, table["statistic"].min()), 2 * cut)
+    return _finished(ax, _plain(name), "Likelihood-ratio statistic", legend=True)
+
+
+def _series(table: pd.DataFrame, by: Sequence[str]) -> Iterator[tuple[str, pd.DataFrame]]:
+    if not by:
+        yield "", table
+        return
+    classes = table.groupby(list(by), sort=False, observed=True, dropna=False)
+    if len(classes) > _MOST_SERIES:
+        raise ModelError(
+            f"The plot would have {len(classes)} lines, one for each {' and '.join(by)}. Choose some with subset=, or "
+            "plot against that variable with x=."
+        )
+    for levels, rows in classes:
+        parts = [own if isinstance(own, str) else f"{name} {label(own)}" for name, own in zip(by, levels, strict=True)]
+        yield _plain(", ".join(parts)), rows
+
+
+def _axes(ax: Axes | None, height: float = 4.0) -> Axes:
+    if ax is not None:
+        return ax
+    from matplotlib import pyplot
+
+    return pyplot.subplots(figsize=(6.8, height), layout="constrained")[1]
+
+
+def _finished(ax: Axes, x_title: str, y_title: str, *, legend: bool) -> Axes:
+    ax.set(xlabel=x_title, ylabel=y_title)
+    ax.spines[["top", "right"]].set_visible(False)
+    if legend:
+        ax.legend(frameon=False)
+    return ax
+
+
+def _plain(text: str) -> str:
+    """Dollar signs would start mathematics."""
+    return text.replace("$", r"\$")

@@ -1,0 +1,90 @@
+"""Estimates averaged over models, with errors that include the spread between them (Burnham and Anderson 2002)."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from ddml.arrays import Array
+from ddml.design.layout import Layout, matched_rows
+from ddml.errors import ModelError, ReliabilityWarning, listing, warn
+from ddml.inference.estimates import BOUNDARY, CONFOUNDED, FIXED, OK, OUT_OF_RANGE, Estimates
+from ddml.models.results import Results
+
+
+def matched_estimates(fits: Sequence[Results], name: str) -> list[Estimates]:
+    """Each fit's estimates on the same rows: one for each combination of values that applies to some animal."""
+    first = fits[0].model.histories
+    for data in (fit.model.histories for fit in fits):
+        same_times = np.array_equal(data._times, first._times)
+        if not (same_times and data.groups == first.groups and np.array_equal(data._symbols, first._symbols)):
+            raise ModelError("The fits have different times, groups or orders of rows. Fit all to the same Histories.")
+    parts = [fit._named(name) for fit in fits]
+    layouts = [_layout(fit, name, part) for fit, part in zip(fits, parts, strict=True)]
+    parts = [part.take(rows) for part, rows in zip(parts, matched_rows(layouts).T, strict=True)]
+    labels = parts[0].labels
+    for part in parts[1:]:
+        labels = labels.fillna(part.labels).join(part.labels.drop(columns=list(labels), errors="ignore"))
+    if "time" in labels:
+        labels = labels[[*labels.columns.drop("time"), "time"]]
+    return [replace(part, labels=labels) for part in parts]
+
+
+def averaged(parts: Sequence[Estimates], weights: Array, name: str) -> Estimates:
+    """A model in which a row is confounded has no say in it. One with it on a boundary lends its value alone."""
+    status = np.array([part.status for part in parts])
+    values, errors = np.array([part.values for part in parts]), np.array([part.se for part in parts])
+    shares = weights[:, None] * (status != CONFOUNDED)
+    known, has_se = shares.sum(axis=0), np.isfinite(errors)
+    with np.errstate(all="ignore"):
+        shares = shares / known
+        values = np.where(status == CONFOUNDED, 0.0, values)
+        mean, sound = (shares * values).sum(axis=0), (shares * has_se).sum(axis=0)
+        within = (shares * np.nan_to_num(errors) ** 2).sum(axis=0) / sound
+        se = np.sqrt(within + (shares * (values - mean) ** 2).sum(axis=0))
+    is_fixed = np.all((status == FIXED) & (values == values[0]), axis=0)
+    outside = np.any(status == OUT_OF_RANGE, axis=0) & ((mean < 0) | (mean > parts[0].link.highest))
+    overall = np.select([known < 0.5, is_fixed, sound < 0.5, outside], [CONFOUNDED, FIXED, BOUNDARY, OUT_OF_RANGE], OK)
+    result = replace(
+        parts[0],
+        values=np.where(is_fixed, values[0], mean),
+        status=overall,
+        has_se=~np.isin(overall, [CONFOUNDED, BOUNDARY]),
+        customary_se=np.where(is_fixed, 0.0, se),
+    )
+    if (partial := (known >= 0.5) & (known < 0.99)).any():
+        rows = listing(np.array(result.row_names(name))[partial], 4)
+        warn(
+            f"{rows}: confounded in models with up to {1 - known[partial].min():.0%} of the weight, so averaged over "
+            "the others.",
+            ReliabilityWarning,
+        )
+    return result
+
+
+def _layout(fit: Results, name: str, estimates: Estimates) -> Layout:
+    if name == "sd":
+        raise ModelError("Standard deviations mean different things in different models, so they have no average.")
+    quantity = fit._quantity(name)
+    if quantity.layout is not None:
+        return quantity.layout()
+    columns = ["time" if column == "time_" else column for column in estimates.labels if column != "time"]
+    return Layout.by_time(len(estimates.values), fit.model.histories._partition(columns)[0])
+
+
+def summed_weights(fits: Sequence[Results], weights: Array) -> pd.Series:
+    totals: dict[str, float] = {}
+    for fit, weight in zip(fits, weights, strict=True):
+        for name, block in fit.model._design.blocks.items():
+            terms = block.spec.formula.term_names if block.n_free and name in fit.model._shown_parameters else []
+            # A product is one term, in whichever order it was written.
+            for term in terms:
+                key = next((known for known in totals if _parts(known) == _parts(f"{name}.{term}")), f"{name}.{term}")
+                totals[key] = totals.get(key, 0.0) + weight
+    return pd.Series(totals, name="weight", dtype=float).rename_axis("term").sort_values(ascending=False, kind="stable")
+
+
+def _parts(term: str) -> tuple[str, list[str]]:
+    parameter, _, rest = term.partition(".")
+    return parameter, sorted(rest.split(":"))

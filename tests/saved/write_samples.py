@@ -1,0 +1,68 @@
+"""Write the samples of a new format version. Run: python -m tests.saved.write_samples
+
+Their data are simulated. Samples of a released version stay as they are, since users hold such files.
+"""
+
+import json
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+import ddml
+from ddml.models.saving import FORMAT_VERSION
+from tests.populations import density_study, steady_study
+
+
+def samples():
+    """Results of every kind, with every kind of option and column."""
+    rng = np.random.default_rng(0)
+    frame = steady_study(rng, 6, 80, loss=0.05).histories().to_frame()
+    frame = frame.assign(site=rng.choice(["Süd", "Nord"], len(frame)), mass=rng.integers(8, 12, len(frame)) / 2)
+    frame = frame.groupby(list(frame), as_index=False).size()
+    frame = frame.assign(freq=frame["freq"] * frame.pop("size"), ringed=pd.Timestamp("2001-05-01"), note=None)
+    frame["site"] = pd.Categorical(frame["site"], ["Süd", "Nord"])
+    data = ddml.Histories(frame, [1, 1.5, 1, 1, 0.5], 2001, initial_age={"Süd": 0, "Nord": 1})
+    design = ddml.CJS.design_data(data)
+    design["phi"]["old"] = design["phi"]["Age"] > 0
+    options = {"time_covariates": {"rain": [3, 1, 4, 1, 5, 9]}, "fixed": {"p": {"time == 2002": 0.5}}, "design": design}
+    long = density_study(rng, 0.6, -0.01, n_occasions=12, p=0.8).histories().to_frame()
+    long = ddml.Histories(long.groupby("ch", as_index=False).sum())
+    few = ddml.Histories(
+        pd.DataFrame({"ch": ["1100", "1010", "0110", "0101", "1111", "0011"], "freq": [9, 4, 7, 3, 5, 6]})
+    )
+    with warnings.catch_warnings(action="ignore", category=ddml.DdmlWarning):
+        return {
+            "cjs": ddml.CJS(
+                data, phi="~old + ns(mass, 2)", p="~rain + just_caught", links={"p": "cloglog"}, **options
+            ).fit(cov_type="HC0"),
+            "pradel_at_a_wall": ddml.Pradel(few, lam="~time").fit().with_c_hat(1.5),
+            "popan": ddml.POPAN(data, phi="~time", p="~time", pent="~time", N="~site").fit(),
+            "reml": ddml.CJS(long, phi="~(1|time)").fit(reml=True),
+            "density": ddml.DensityPradel(long, form="linear", reference=4).fit(),
+            "jolly_seber": ddml.JollySeber(data, by="site", bias_correction=False).fit(),
+            "barker": ddml.BarkerRegression.from_fit(ddml.JollySeber(long).fit()).fit(use_t=True),
+            "set": ddml.fit_set(ddml.CJS, few, phi=["~1", "~Time", "~wing"], criterion="bic", c_hat=1.2),
+        }
+
+
+def figures(results):
+    """What a user would read from them."""
+    if hasattr(results, "fits"):
+        return [*results.table["criterion"], *results.average("phi")["se"], len(results.failed)]
+    if hasattr(results, "naive"):
+        return [*results.params, *results.conf_int().to_numpy().ravel(), results.logit_slope]
+    names = [name for name in ("phi", "p", "lam", "N", "index") if name in results._quantity_names]
+    return [value for name in names for value in results.estimates(name)[["estimate", "se"]].to_numpy().ravel()]
+
+
+if __name__ == "__main__":
+    folder = Path(__file__).parent / f"format_{FORMAT_VERSION}"
+    folder.mkdir(exist_ok=True)
+    for name, results in samples().items():
+        if not (folder / f"{name}.json").exists():
+            results.save(folder / f"{name}.json")
+            (folder / f"{name}.expected").write_text(
+                json.dumps([float(f"{own:.8g}") for own in figures(results)]) + "\n"
+            )
