@@ -7,6 +7,7 @@ from ddml.data.histories import Histories
 from ddml.data.reading.read import read
 from ddml.data.sample import load_sample
 from ddml.density.barker import BarkerRegression
+from ddml.density.joint import JointPradel
 from ddml.density.pradel import DensityPradel
 from ddml.density.selection import density_models
 from ddml.errors import (
@@ -21,10 +22,13 @@ from ddml.errors import (
 )
 from ddml.loading import load
 from ddml.models.cjs import CJS
+from ddml.models.count_index import CountIndexPradel
 from ddml.models.custom import CustomModel
 from ddml.models.jolly_seber import JollySeber
 from ddml.models.popan import POPAN
 from ddml.models.pradel import Pradel
+from ddml.models.projection import asymptotic_growth
+from ddml.models.seniority import Seniority
 from ddml.selection.deviance import analysis_of_deviance
 from ddml.selection.fit_set import fit_set
 from ddml.selection.goodness import goodness_of_fit
@@ -38,6 +42,7 @@ __all__ = [
     "POPAN",
     "BarkerRegression",
     "ConvergenceWarning",
+    "CountIndexPradel",
     "CustomModel",
     "DataError",
     "DataWarning",
@@ -45,12 +50,15 @@ __all__ = [
     "DensityPradel",
     "DesignWarning",
     "Histories",
+    "JointPradel",
     "JollySeber",
     "ModelError",
     "Pradel",
     "RangeWarning",
     "ReliabilityWarning",
+    "Seniority",
     "analysis_of_deviance",
+    "asymptotic_growth",
     "compare",
     "density_models",
     "fit_set",

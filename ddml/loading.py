@@ -11,20 +11,25 @@ import pandas as pd
 
 from ddml.data.documents import FilePath, decoded
 from ddml.density.barker import BarkerRegression
+from ddml.density.joint import JointPradel
 from ddml.density.pradel import DensityPradel
 from ddml.density.selection import DensityModelSet
 from ddml.errors import DataError, DdmlWarning, ModelError, ReliabilityWarning, listing, warn
 from ddml.inference.maximum import Maximum
 from ddml.models.base import FormulaModel
 from ddml.models.cjs import CJS
+from ddml.models.count_index import CountIndexPradel
 from ddml.models.jolly_seber import JollySeber
 from ddml.models.popan import POPAN
 from ddml.models.pradel import Pradel
 from ddml.models.results import Results
 from ddml.models.saving import FORMAT, FORMAT_VERSION, latent_names
+from ddml.models.seniority import Seniority
 from ddml.selection.model_set import ModelSet
 
-MODELS: dict[str, type[FormulaModel]] = {model.__name__: model for model in (CJS, Pradel, POPAN, DensityPradel)}
+MODELS: dict[str, type[FormulaModel]] = {
+    model.__name__: model for model in (CJS, Pradel, POPAN, Seniority, CountIndexPradel, JointPradel, DensityPradel)
+}
 
 
 def load(path: FilePath, *, model: type | None = None) -> Any:
@@ -109,7 +114,7 @@ def _fit(state: dict[str, Any], own_model: type | None) -> Results:
         model = kind(state["data"], **state["options"])
     point, search = _point(model, state["params"]), state["search"]
     point[model._design.latent] = [state["random_effects"][sd][level] for sd, level in latent_names(model)]
-    inside = point if model._design.effects else _point(model, search["interior"])
+    inside = point if model._design.is_mixed else _point(model, search["interior"])
     facts = bool(state["converged"]), int(search["iterations"]), inside, bool(search["several_maxima"])
     maximum = Maximum(point, float(state["llf"]), point[:0], *facts, float(search["barrier"]))
     fit, llf = model._restored(maximum, bool(state["reml"]))

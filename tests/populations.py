@@ -124,3 +124,41 @@ def release_study(rng, n_occasions=7, releases=150, phi=0.7, p=0.5, transients=0
         lost |= seen & (rng.random(len(first)) < loss)
         alive &= ~lost
     return pd.DataFrame({"ch": ["".join(row) for row in np.where(caught, "1", "0")], "freq": np.where(lost, -1, 1)})
+
+
+TERN_RATIOS = np.array([0.86, 0.56, 1.85, 0.73, 1.04, 1.46, 1.15])
+TERN_COUNTS = 200 * np.cumprod(np.append(1, TERN_RATIOS))
+
+
+def planned_study(rng, initial, phi, lam, p):
+    """Recruits follow the expected size, which grows by `lam` in each interval."""
+    expected, phi = initial * np.cumprod(np.append(1, lam)), np.broadcast_to(phi, len(lam))
+    return run_study(
+        rng,
+        len(expected),
+        rng.poisson(initial),
+        lambda t, n: phi[t],
+        lambda t, n: rng.poisson((lam[t] - phi[t]) * expected[t]),
+        p,
+    )
+
+
+def tern_study(rng, beta=0.89, initial=600):
+    """Growth is beta times the ratios of nest counts of Nichols and Hines (2002)."""
+    return planned_study(rng, initial, [0.6, 0.4, 0.7, 0.55, 0.7, 0.7, 0.7], beta * TERN_RATIOS, 0.35)
+
+
+def resighting_study(rng, n_occasions=7, initial=1000, phi=0.7, f=0.35, p=0.5, banded=0.3):
+    """Some recruits were banded as young, and the others can only be counted. Also gives the true sizes."""
+    parts = [scheduled_study(rng, n_occasions, share * initial, phi, f, p, 0.0) for share in (banded, 1 - banded)]
+    return parts[0].histories().with_unmarked(parts[1].caught.sum(axis=0)), parts[0].size + parts[1].size
+
+
+def regulated_study(rng, n_occasions, slope, initial=300, sd=0.1, p=0.6):
+    """Survival is 0.5, and log growth is slope log(N / initial) with yearly noise. Births follow the true size."""
+
+    def births(t, size):
+        growth = (max(size, 1) / initial) ** slope * np.exp(sd * rng.standard_normal())
+        return rng.poisson(size * max(growth - 0.5, 0))
+
+    return run_study(rng, n_occasions, initial, lambda t, n: 0.5, births, p)

@@ -141,3 +141,14 @@ def test_a_model_that_cannot_be_fitted_gives_one_message(tmp_path, capsys, flags
     assert main(["fit", str(tmp_path / "a.inp"), "--json", *flags]) == 2
     output = capsys.readouterr()
     assert (output.out, output.err.count("\n")) == ("", 1)
+
+
+def test_fit_takes_counts_and_a_table_of_abundance(birds, tmp_path, capsys):
+    birds.to_frame()[["ch", "freq"]].to_csv(path := str(tmp_path / "birds.csv"), index=False)
+    (table := tmp_path / "counts.csv").write_text("Nest counts\nYear;count\n1;60\n2;66\n4;70\n6;79\n")
+    assert main(["fit", path, "--model", "joint-pradel", "--abundance", str(table), "--json"]) == 0
+    assert json.loads(capsys.readouterr().out)["nobs"] == birds.counts()["n"].sum() + 4
+    assert main(["fit", path, "--model", "count-index-pradel", "--counts", "60,66,NA,70,72,79", "--p", "~1"]) == 0
+    assert "Growth from time 2, 3 is free" in capsys.readouterr().out
+    assert main(["fit", path, "--model", "count-index-pradel"]) == 2
+    assert "needs --counts" in capsys.readouterr().err

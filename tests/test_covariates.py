@@ -235,3 +235,9 @@ def test_many_covariate_values_give_the_maximum_and_its_errors():
     information = -nd.Hessian(fit.model.loglike, step=1e-3)(fit.params.to_numpy())
     np.testing.assert_allclose(fit.cov_params(), np.linalg.inv(information), rtol=1e-3)
     assert ddml.CJS(fit.model.histories, phi="~x", p="~time", fixed={"p": {"time == 2": 0.5}}).fit().n_params == 7
+
+
+def test_a_changing_covariate_that_is_numbered_by_occasion_is_pointed_out():
+    frame = pd.DataFrame({"ch": ["111", "101", "110"], "w0": [1, 2, 3], "w1": [2, 1, 5], "w2": [4, 4, 1]})
+    with pytest.warns(ddml.DataWarning, match="w0 is at no occasion's time"):
+        ddml.CJS(ddml.Histories(frame), phi="~w")

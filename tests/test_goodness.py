@@ -132,3 +132,9 @@ def test_c_hat_of_2_undoes_a_doubling_of_the_data(birds):
     assert "QAICc" in str(fit.summary())
     with pytest.raises(ddml.ModelError, match="at least 1"):
         fit.with_c_hat(0.9)
+
+
+def test_c_hat_warns_where_few_animals_are_alike(birds):
+    data = ddml.Histories(birds.to_frame().assign(wing=np.linspace(0, 1, birds.n_animals)))
+    with pytest.warns(ddml.ReliabilityWarning, match="few animals are alike"):
+        ddml.CJS(data, phi="~wing").fit().fletcher_c_hat()

@@ -1,5 +1,7 @@
 """Profile and bootstrap intervals."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -112,3 +114,31 @@ def test_fixed_and_confounded_rows_and_bad_requests(birds):
     ]:
         with pytest.raises(ddml.ModelError, match=message):
             call()
+
+
+def test_a_profile_follows_the_highest_branch():
+    data = histories(
+        {"000001": 2, "000010": 1, "000011": 1, "000110": 1, "001001": 2, "001100": 1, "010000": 1, "010100": 1}
+    )
+    formulas = {"phi": "~Time", "p": "~time", "lam": "~Time"}
+    with warnings.catch_warnings(action="ignore", category=ddml.RangeWarning):
+        fit, held = (ddml.Pradel(data, fixed=own, **formulas).fit() for own in (None, {"p": {"time == 6": 0.9999}}))
+    assert 2 * (fit.llf - held.llf) < 3.84
+    assert fit.profile("p", row=5).upper > 0.999
+
+
+def test_a_bootstrap_interval_stays_above_the_catch():
+    data = ddml.Histories(
+        ddml.load_sample().to_frame().head(60).assign(ch=lambda own: own["ch"].str[:4]).query("ch != '0000'"), groups=[]
+    )
+    table = (
+        ddml.POPAN(data, pent="~time").fit().with_c_hat(3).estimates("N_super", method="bootstrap", n_boot=39, seed=1)
+    )
+    assert table["lower"][0] >= data.n_animals
+
+
+def test_a_prediction_far_out_is_on_a_boundary(birds):
+    assert (
+        ddml.CJS(birds, phi="~Time").fit().get_prediction("phi", {"Time": [1e6]}).summary_frame()["status"][0]
+        == "boundary"
+    )

@@ -172,3 +172,15 @@ def test_variance_components_refuse_series_that_are_not_free(birds):
     assert len(ddml.variance_components(ddml.JollySeber(birds).fit(), "N").shrunk) == 4
     with pytest.raises(ddml.ModelError, match="3 x 3"):
         ddml.variance_components([1, 2, 3], cov=[1, 1])
+
+
+def test_one_model_in_two_spellings_is_pointed_out(birds):
+    with pytest.warns(ddml.ReliabilityWarning, match="one model"):
+        ddml.fit_set(ddml.CJS, birds, phi=["~sex + Time", "~Time + sex"])
+
+
+def test_models_of_different_forms_can_be_seen_not_to_be_nested(birds):
+    large = ddml.Pradel(birds, lam="~time").fit()
+    assert large.compare_lr_test(ddml.Pradel(birds, f="~1").fit())[2] == 4
+    with pytest.warns(ddml.ReliabilityWarning, match="no special case"):
+        large.compare_lr_test(ddml.Pradel(birds, phi="~sex", f="~1").fit())

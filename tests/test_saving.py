@@ -61,7 +61,8 @@ def test_a_loaded_fit_has_its_data_and_goes_on_working(results, path):
     pd.testing.assert_frame_equal(*frames, check_dtype=False)
     assert str(back.summary()) == str(fit.summary())
     assert back.model.fit().llf == pytest.approx(fit.llf)
-    assert len(ddml.compare([fit, back])) == 2
+    with pytest.warns(ddml.ReliabilityWarning, match="one model"):
+        assert len(ddml.compare([fit, back])) == 2
     pd.testing.assert_series_equal(back.simulate(seed=1).to_frame()["ch"], fit.simulate(seed=1).to_frame()["ch"])
 
 

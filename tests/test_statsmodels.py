@@ -133,3 +133,14 @@ def test_a_users_likelihood_has_boundaries_random_effects_and_saving(few, tmp_pa
     data = ddml.Histories(release_study(np.random.default_rng(0), 5, 200, phi=[0.4, 0.8, 0.5, 0.7]))
     fits = [ddml.CJS(data, phi="~(1|time)").fit(), Transients(data, phi="~(1|time)", fixed={"resident": 1}).fit()]
     np.testing.assert_allclose(*([own.llf, *own.params, *own.bse] for own in fits), rtol=5e-3)
+
+
+def test_a_likelihood_without_its_log_is_refused(birds):
+    class Unlogged(ddml.CustomModel):
+        parameters = {"again": "none"}  # noqa: RUF012
+
+        def log_chances(self, caught, lost, *, again):
+            return np.where(caught.sum(axis=1) > 1, again[:, 0], 1 - again[:, 0])
+
+    with pytest.raises(ddml.ModelError, match="above 0"):
+        Unlogged(birds).fit()

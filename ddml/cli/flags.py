@@ -7,6 +7,7 @@ from typing import Any
 
 from ddml import __version__
 from ddml.errors import DataError
+from ddml.likelihoods.abundance import OF_COUNTS, OF_ESTIMATES
 from ddml.loading import MODELS as LIKELIHOOD_MODELS
 from ddml.models.intervals import METHODS
 from ddml.models.jolly_seber import JollySeber
@@ -98,7 +99,7 @@ def _add_model(command: argparse.ArgumentParser) -> None:
     add = command.add_argument_group("the model").add_argument
     add("--model", type=_model_name, choices=MODELS, default="cjs", help="(default: cjs)")
     for name in FORMULAS:
-        add(f"--{name}", metavar="FORMULA", help=f"the formula for {name}")
+        add(f"--{name.replace('_', '-')}", metavar="FORMULA", help=f"the formula for {name}")
     again = "May be repeated"
     add(
         "--time-covariate", dest="time_covariates", action=_Collect, const=_numbers, metavar="flood=0,1,1,0", help=again
@@ -112,6 +113,11 @@ def _add_model(command: argparse.ArgumentParser) -> None:
         help=f"True selects all rows. {again}",
     )
     add("--link", dest="links", action=_Collect, const=str, metavar="phi=sin", help=again)
+    add("--counts", type=_counts, metavar="34,46,NA,93", help="the index, with a count for each occasion")
+    add("--abundance", metavar="FILE", help="a table with the columns time and count, or time, estimate and se")
+    add("--growth", choices=("shared", "separate", "density"), help="how abundance is tied to the histories")
+    add("--distribution", choices=(*OF_ESTIMATES, *OF_COUNTS), help="that of the abundance data")
+    add("--resighting", action="store_true", default=None, help="unmarked animals were counted and not released")
     add("--form", choices=("log", "linear"), help="the scale of density")
     add("--reference", type=float, metavar="TIME", help="the time at which the index is 1")
     add("--by", type=_names, metavar="X,Y", help="the groups that Jolly-Seber estimates apart")
@@ -149,6 +155,10 @@ def _at_least(least: int) -> Callable[[str], int]:
 
 def _names(text: str) -> list[str]:
     return [name.strip() for name in text.split(",")]
+
+
+def _counts(text: str) -> list[float]:
+    return _numbers(",".join("nan" if part.upper() in ("", "NA") else part for part in _names(text)))
 
 
 def _numbers(text: str) -> list[float]:

@@ -1,6 +1,7 @@
 """From parsed flags to a report."""
 
 import argparse
+import inspect
 import io
 import os
 import sys
@@ -11,8 +12,9 @@ from typing import Any
 from ddml import __version__
 from ddml.cli.flags import FORMULAS, MODELS, group_option, parser
 from ddml.data.histories import Histories
-from ddml.data.reading.read import read
+from ddml.data.reading.read import read, read_table
 from ddml.data.sample import load_sample
+from ddml.density.joint import JointPradel
 from ddml.errors import DataError, ModelError, listing
 from ddml.models.jolly_seber import JollySeber
 from ddml.report.analysis import analyze
@@ -24,7 +26,8 @@ _DEMO = (
     "for each further animal, capture probability is 0.6, and the sexes do not differ."
 )
 _OF_READING = ("covariates", "intervals", "begin_time", "initial_age", "encoding")
-_OF_MODEL = (*FORMULAS, "time_covariates", "fixed", "links", "form", "reference", "by")
+_OF_JOINT = ("counts", "abundance", "growth", "distribution", "resighting")
+_OF_MODEL = (*FORMULAS, "time_covariates", "fixed", "links", "form", "reference", "by", *_OF_JOINT)
 _OF_FIT = ("reml", "cov_type", "c_hat")
 
 
@@ -61,12 +64,18 @@ def _sections(options: argparse.Namespace) -> Iterator[Section]:
 
 def _fitted(options: argparse.Namespace, data: Histories) -> Any:
     model, of_model, of_fit = MODELS[options.model], _given(options, _OF_MODEL), _given(options, _OF_FIT)
-    known = [*model.__init__.__kwdefaults__, *(() if model is JollySeber else _OF_FIT)]
+    arguments = inspect.signature(model.__init__).parameters
+    known = [*arguments, *(() if model is JollySeber else _OF_FIT)]
     if unknown := [name for name in of_model | of_fit if name not in known]:
         flags = [f"--{name}" for name in known if name in (*FORMULAS, "by")]
         raise ModelError(
             f"{model.__name__} has no option {unknown[0]}. Leave it out; the model takes {listing(flags)}."
         )
+    for name, argument in arguments.items():
+        if argument.kind == argument.KEYWORD_ONLY and argument.default is argument.empty and name not in of_model:
+            raise ModelError(f"{model.__name__} needs --{name}.")
+    if model is JointPradel:
+        of_model["abundance"] = read_table(of_model["abundance"], encoding=options.encoding)
     c_hat = of_fit.pop("c_hat", None)
     fit = model(data, **of_model).fit(**of_fit)
     return fit if c_hat is None else fit.with_c_hat(c_hat)

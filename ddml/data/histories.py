@@ -16,6 +16,7 @@ from ddml.data.factors import Column, as_column, as_factor, distinct_rows
 from ddml.data.matrix import frame_from_matrix
 from ddml.data.tallies import Tally, next_captures, tally
 from ddml.data.times import checked_intervals, occasion_times
+from ddml.data.unmarked import unmarked_rows
 from ddml.errors import DataError, DataWarning, choices, label, listing, warn
 from ddml.expressions import Expression
 
@@ -164,6 +165,25 @@ class Histories:
             raise DataError(f"subset({query!r}) selects no animal. The columns hold {values}.")
         return self._with_frame(self._frame[chosen])
 
+    def with_unmarked(self, counts: Any) -> Histories:
+        """These histories and the unmarked animals that were counted, for ``Pradel(resighting=True)``.
+
+        Each such animal is a history with one sighting and no release.
+
+        Parameters
+        ----------
+        counts : list, Series or DataFrame
+            A count for each occasion. A Series is indexed by time. Data with groups need a frame with the columns
+            ``time``, ``count`` and those of the groups.
+
+        Examples
+        --------
+        >>> import ddml
+        >>> ddml.Histories.from_matrix([[1, 0, 1], [0, 1, 1]]).with_unmarked([5, 7, 4]).counts()["d"].tolist()
+        [5, 7, 4]
+        """
+        return self._with_frame(pd.concat([self._frame, unmarked_rows(counts, self._frame, self._groups, self._times)]))
+
     def __repr__(self) -> str:
         equal = np.all(self._intervals == self._intervals[0])
         lines = [
@@ -237,6 +257,12 @@ class Histories:
         data._load(frame, place, groups, initial_age)
         data._set_times(intervals, begin_time)
         return data
+
+    @classmethod
+    def _scaffold(cls, times: Array, classes: pd.DataFrame | None = None) -> Histories:
+        """Times and groups on which to lay out a design, for data that are no capture histories."""
+        frame = pd.DataFrame(index=[0]) if classes is None or classes.empty else classes
+        return cls(frame.assign(ch="1" * len(times), freq=1), np.diff(times).tolist(), times[0], groups=list(frame))
 
     def _with_frame(self, frame: pd.DataFrame) -> Histories:
         """Other animals on the same occasions and in the same groups."""

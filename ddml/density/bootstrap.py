@@ -2,15 +2,12 @@
 
 from __future__ import annotations
 
-import copy
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ddml.arrays import Array
-from ddml.data.tallies import tally
-from ddml.density.population import draw_population
 from ddml.density.rivals import freed
 from ddml.errors import ModelError
 from ddml.inference.complex_step import jacobian
@@ -59,11 +56,9 @@ class Hypothesis:
         point[design.latent] = rng.standard_normal(len(design.latent))
         try:
             with np.errstate(all="ignore"):
-                sample = draw_population(design, point, self.initial, self.model.histories._intervals, rng)
+                model = self.model._resampled(point, self.initial, rng)
         except ModelError:
             return np.nan
-        model = copy.copy(self.model)
-        model._tally = tally(*sample, len(self.initial))
         laplace = laplace_of(model)
         null = refit(laplace, point, self.held, quick=True)
         full = None if null is None else freed(design, laplace, null)

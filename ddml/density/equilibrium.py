@@ -20,7 +20,7 @@ _LOG_INDICES = np.linspace(-8, 8, 641)
 
 def equilibrium(model: DensityPradel, point: Array) -> Quantity:
     """Where mean log growth falls through 0, without random effects or losses. It is NaN if it never does."""
-    design, weights = model._design, model.histories._intervals[1:]
+    design, weights = model._design, model._histories._intervals[1:]
 
     def mean_growth(points: Array, log_index: Array) -> Array:
         centred = points.copy()
@@ -43,4 +43,4 @@ def equilibrium(model: DensityPradel, point: Array) -> Quantity:
         moved = root[0] - mean_growth(points, root) / slope
         return np.exp(moved - design.reals(points)["log_index"][:, model._reference])
 
-    return Quantity(class_labels(model.histories, model._columns), function, Range(), LINKS["log"])
+    return Quantity(class_labels(model._histories, model._columns), function, Range(), LINKS["log"])

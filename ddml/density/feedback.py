@@ -62,7 +62,7 @@ class Feedback(Design):
     def lines(self, coordinates: Array) -> dict[str, Line]:
         lines = {}
         for name in ("phi", self.driver):
-            block, own = self.blocks[name], coordinates[:, self.slices[name]]
+            block, own = self.blocks[name], self.own(name, coordinates)
             slopes = {term: block.to_cells(rows) for term, rows in block.predictor.slopes(own).items()}
             lines[name] = Line(block.to_cells(block.predictor.values(own)), slopes)
         return lines
@@ -106,7 +106,7 @@ class Feedback(Design):
             gradients["eta"] += d_spared * p
         parts = []
         for name, block in self.blocks.items():
-            own = coordinates[:, self.slices[name]]
+            own = self.own(name, coordinates)
             if name not in d_predictors or not block.names:
                 parts.append(block.pull_back(own, path.rows.get(name, own), gradients.get(name, own)))
                 continue
@@ -114,12 +114,13 @@ class Feedback(Design):
             terms = path.lines[name].slopes
             d_slopes = {term: block.to_rows(d_cells * _term(term, path.now, path.before)) for term in terms}
             parts.append(block.predictor.pull_back(own, block.to_rows(d_cells), d_slopes))
-        return values, np.concatenate(parts, axis=1)
+        return self.gathered(coordinates, values, parts)
 
     def _forward(self, coordinates: Array, *, with_floor: bool = False) -> Path:
         """The floor seldom binds, so the recursion is tried without it first."""
-        rows = {name: self.rows(name, coordinates) for name in ("p", "eta", FIRST)}
-        p, eta, first = (values[:, self.blocks[name].index] for name, values in rows.items())
+        rows = {name: self.rows(name, coordinates) for name in self.blocks if name not in ("phi", self.driver)}
+        plain = {name: values[:, self.blocks[name].index] for name, values in rows.items()}
+        p, eta, first = plain["p"], plain["eta"], plain[FIRST]
         lines, intervals, every = self.lines(coordinates), self._intervals, slice(None)
         log_index = np.zeros_like(p)
         if self._has_losses:
@@ -142,7 +143,7 @@ class Feedback(Design):
         lam, floor_slope = self.floored(latent, phi, every)
         if lam is not latent and not with_floor:
             return self._forward(coordinates, with_floor=True)
-        reals = {"phi": phi, "p": p, "lam": lam, "eta": eta, "log_index": log_index, "latent_lam": latent}
+        reals = plain | {"phi": phi, "lam": lam, "log_index": log_index, "latent_lam": latent}
         return Path(reals, rows, lines, now, before, phi_predictor, recruits, floor_slope)
 
     def _backward(self, path: Path, gradients: Reals) -> tuple[Reals, Array]:

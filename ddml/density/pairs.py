@@ -55,11 +55,13 @@ def pairs_from_fit(fit: Any, name: str, subset: str | None, notes: list[str]) ->
             f"from_fit needs estimates of abundance, which a {kind} does not give. Pass the results of fit() "
             "on JollySeber, Pradel or POPAN."
         )
-    return _from_likelihood(results, results.model, name, subset, notes), results.model.histories._times
+    if results.model._FAMILY not in ("Pradel", "POPAN") or getattr(results.model, "_is_realised", False):
+        raise ModelError("from_fit needs abundance that comes from captures alone. Use JollySeber.")
+    return _from_likelihood(results, results.model, name, subset, notes), results.model._histories._times
 
 
 def _from_likelihood(results: Results, model: Pradel | POPAN, name: str, subset: str | None, notes: list[str]) -> Pairs:
-    data, solution = model.histories, results._solution
+    data, solution = model._histories, results._solution
     classes = quantities.class_labels(data, data.groups)
     if not results.converged:
         raise ModelError("The fit did not converge, so its covariances are not valid. Use JollySeber.")

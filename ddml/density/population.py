@@ -17,6 +17,7 @@ class Sample(NamedTuple):
     caught: Array
     freq: Array
     stratum: Array
+    sizes: Array  # the animals present, by (occasion, stratum)
 
 
 def draw_population(
@@ -31,9 +32,10 @@ def draw_population(
     population = design.blocks[FIRST].index[0]
     # The first rows are the unmarked animals of each stratum.
     caught, alive, stratum = np.zeros((n_strata, len(p)), dtype=bool), initial.astype(np.int64), np.arange(n_strata)
-    ended, sizes = [], []
+    ended, sizes, present = [], [], []
     for t in range(len(p)):
-        sizes.append(np.maximum(np.bincount(population[stratum], alive)[population], 1.0)[None])
+        present.append(np.bincount(stratum, alive))
+        sizes.append(np.maximum(np.bincount(population, present[t])[population], 1.0)[None])
         taken = rng.binomial(alive, p[t, stratum])
         rows = np.flatnonzero(taken)
         marked = caught[rows]
@@ -63,4 +65,4 @@ def draw_population(
         caught, alive, stratum = caught[kept], survivors[kept], stratum[kept]
     ended.append((caught[n_strata:], alive[n_strata:], stratum[n_strata:]))
     caught, freq, stratum = map(np.concatenate, zip(*ended, strict=True))
-    return Sample(caught[freq != 0], freq[freq != 0], stratum[freq != 0])
+    return Sample(caught[freq != 0], freq[freq != 0], stratum[freq != 0], np.array(present))

@@ -2,22 +2,24 @@
 
 from __future__ import annotations
 
+import copy
 from dataclasses import replace
 from numbers import Real
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 
 from ddml.arrays import Array
 from ddml.data.histories import Histories
+from ddml.data.tallies import tally
 from ddml.density.equilibrium import equilibrium
 from ddml.density.feedback import FIRST, Feedback
-from ddml.density.population import draw_population
+from ddml.density.population import Sample, draw_population
 from ddml.density.results import DensityResults
 from ddml.density.rivals import from_null
 from ddml.design.block import Block
 from ddml.design.design import Design, Reals
-from ddml.design.formula import Formula
+from ddml.design.formula import Formula, crossed
 from ddml.design.parameter import LAM, PHI, F, P, Parameter
 from ddml.design.specification import Specification, by_parameter
 from ddml.errors import ModelError, ReliabilityWarning, label, listing, warn
@@ -70,7 +72,7 @@ class DensityPradel(Pradel):
     True
     """
 
-    _PARAMETERS = (
+    _PARAMETERS: ClassVar[tuple[Parameter, ...]] = (
         replace(PHI, links=_BOUNDED),
         replace(P, links=_BOUNDED),
         replace(LAM, links=("log",)),
@@ -99,25 +101,25 @@ class DensityPradel(Pradel):
         links: Links = None,
         design: DesignData = None,
     ) -> None:
-        require_single_state(data, "DensityPradel")
+        require_single_state(data, type(self).__name__)
         if lam is not None and f is not None:
             raise ModelError("DensityPradel was given lam and f. Give one: the other follows from it.")
         if form not in ("log", "linear"):
             raise ModelError(f"form is {form!r}. Give 'log' for the Gompertz model or 'linear' for the Ricker.")
-        _check_length(data.n_occasions)
+        _check_length(type(self).__name__, data.n_occasions)
         self.form, self._reference = form, _occasion_at(data._times, reference)
         # The kernel always gets growth, whichever rate drives it.
         self._form, self._driver = "lam", "lam" if f is None else "f"
         growth = f if f is not None else "~density + (1|time)" if lam is None else lam
         formulas = {"phi": phi, "p": p, self._driver: growth, "eta": eta}
-        if {self._driver, FIRST} & set(by_parameter(fixed, "fixed", [*formulas, FIRST])):
+        if {self._driver, FIRST} & set(by_parameter(fixed, "fixed", [*formulas, FIRST, *self._further_formulas])):
             raise ModelError(
                 f"fixed: the index is built from growth, so it cannot be fixed. Use an offset in {self._driver}."
             )
         # Groups whose growth differs are populations of their own, each with its own index.
         driving = [Formula(formulas[name], name, True) for name in (["lam"] if f is None else ["f", "phi"])]
         apart = dict.fromkeys(name for formula in driving for name in formula.names if name in data._covariates)
-        formulas[FIRST] = "~" + (" * ".join(f"`{name}`" for name in apart) or "1")
+        formulas[FIRST] = "~" + crossed(apart)
         FormulaModel.__init__(self, data, formulas, time_covariates, fixed, links, design)
         if len(self._strata) > len(data._partition(data.groups)[1]):
             extra = [name for name in self._columns if name not in data.groups]
@@ -142,13 +144,13 @@ class DensityPradel(Pradel):
         return Block(spec, self._strata, lambda fixed: np.where(np.arange(len(fixed))[:, None] == 0, 1.0, fixed))
 
     def _assemble(self, blocks: list[Block]) -> Design:
-        return Feedback(blocks, self._driver, self.form, self.histories._intervals)
+        return Feedback(blocks, self._driver, self.form, self._histories._intervals)
 
     def _rival(self, laplace: Laplace, found: Marginal) -> Marginal | None:
         return from_null(self._design, laplace, found)
 
     @property
-    def _variety(self) -> str:
+    def _variety(self) -> Any:
         return self.form
 
     @property
@@ -164,7 +166,7 @@ class DensityPradel(Pradel):
         return [name for name in super()._shown_parameters if name != FIRST]
 
     def _start_values(self, rough: Rough) -> dict[str, Array | float]:
-        power = 1 / self.histories._intervals.mean()
+        power = 1 / self._histories._intervals.mean()
         first = np.ravel(rough.lam_by_time)[0] ** power
         return self._values_for(rough.phi**power, rough.p, rough.lam**power) | {FIRST: first}
 
@@ -191,23 +193,36 @@ class DensityPradel(Pradel):
     def _initial_sizes(self, mode: Array) -> Array:
         return np.maximum(np.rint(self._absolute(self._design.reals(mode[None])).size[0, 0]), 1)
 
-    def _simulate(self, point: Array, rng: np.random.Generator) -> Histories:
-        """The population starts at the size that the data give it under these coefficients."""
+    def _sizes_given(self, point: Array) -> Array:
+        """The first sizes that the data give the population under these coefficients."""
         centre = point.copy()
         centre[self._design.latent] = 0.0
         mode = laplace_of(self).at(centre)
         initial = self._initial_sizes(centre if mode is None else mode.point)
         if not np.all(initial < 1e9):
             raise ModelError("Cannot simulate: under these coefficients the data give no first population size.")
-        caught, freq, stratum = draw_population(self._design, point, initial, self.histories._intervals, rng)
-        source = self._strata.example[stratum]
-        return simulation.as_histories(self.histories, source, caught, freq < 0, self._columns, np.abs(freq))
+        return initial
+
+    def _simulate(self, point: Array, rng: np.random.Generator) -> Histories:
+        return self._as_histories(
+            draw_population(self._design, point, self._sizes_given(point), self._histories._intervals, rng)
+        )
+
+    def _as_histories(self, sample: Sample) -> Histories:
+        source, freq = self._strata.example[sample.stratum], sample.freq
+        return simulation.as_histories(self._histories, source, sample.caught, freq < 0, self._columns, np.abs(freq))
+
+    def _resampled(self, point: Array, initial: Array, rng: np.random.Generator) -> Self:
+        """This model with a simulated study for its data, good only for its likelihood."""
+        sample, model = draw_population(self._design, point, initial, self._histories._intervals, rng), copy.copy(self)
+        model._tally = tally(sample.caught, sample.freq, sample.stratum, len(initial))
+        return model
 
 
-def _check_length(n_occasions: int) -> None:
+def _check_length(model: str, n_occasions: int) -> None:
     if n_occasions < _FEWEST_OCCASIONS:
         raise ModelError(
-            f"DensityPradel needs at least {_FEWEST_OCCASIONS} occasions, and the data have {n_occasions}. The first "
+            f"{model} needs at least {_FEWEST_OCCASIONS} occasions, and the data have {n_occasions}. The first "
             "interval only sets the index, and a line with scatter takes three more. Use Pradel."
         )
     if n_occasions < _FEW_OCCASIONS:

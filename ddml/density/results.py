@@ -158,7 +158,7 @@ class DensityResults(MixedResults):
         notes, design = super()._notes(), self.model._design
         reals = design.reals(self._marginal.point[None])
         if (raised := (reals["lam"] > reals["latent_lam"])[0].any(axis=1)).any():
-            times = listing(self.model.histories._times[:-1][raised])
+            times = listing(self.model._histories._times[:-1][raised])
             notes.append(
                 f"Recruitment is below {design.threshold:.3g} at time {times}, where the floor that keeps growth above "
                 "survival binds."

@@ -13,20 +13,21 @@ from ddml.design.curves import CURVES, CurveCall
 from ddml.errors import DesignWarning, ModelError, label, warn
 from ddml.expressions import STRING, Expression
 
-_WRAPPERS = {"factor": "factor", "as.factor": "factor", "C": "factor", "offset": "offset"}
+_WRAPPERS = {"factor": "factor", "as.factor": "factor", "C": "factor", "offset": "offset", "me": "measured"}
 _FACTORS_BY_NAME = ("time", "age", "cohort")
 _SEPARATOR = re.compile(rf"{STRING}|`[^`]*`|[][(),]")
 
 
 @dataclass(frozen=True)
 class Atom:
-    """Its role is 'factor', 'offset', 'curve' or 'plain'."""
+    """Its role is 'factor', 'offset', 'curve', 'measured' or 'plain'."""
 
     text: str
     role: str
     expression: Expression
     place: str
     curve: CurveCall | None = None
+    error: Expression | None = None
 
     @classmethod
     def parse(cls, name: str, text: str, place: str) -> "Atom":
@@ -39,6 +40,13 @@ class Atom:
             raise ModelError(
                 f"{place}: {name} takes one variable. To choose the first level, store it as a pandas Categorical."
             )
+        if role == "measured":
+            inner, error = _first_argument(inner)
+            if not error.strip() or not (estimate := Expression(inner, place, ModelError)).is_name:
+                raise ModelError(
+                    f"{place}: write {text} with a time covariate and its standard error, as in me(x, x_se)."
+                )
+            return cls(text, role, estimate, place, error=Expression(error, place, ModelError))
         if role == "curve":
             inner, arguments = _first_argument(inner)
             try:

@@ -1,6 +1,7 @@
 """One parameter's way from coordinates to a value in every (time, stratum) cell."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -26,12 +27,18 @@ class Block:
     """The distinct values of a parameter, called rows, and the row of each cell.
 
     Rows to estimate come first, then fixed ones. `revise` lets a model change the fixed values, which it
-    is given by (time, stratum) with NaN where there are none.
+    is given by (time, stratum) with NaN where there are none. `used` marks the cells that the model needs.
     """
 
-    def __init__(self, spec: Specification, strata: Strata, revise: Callable[[Array], Array] | None = None) -> None:
+    def __init__(
+        self,
+        spec: Specification,
+        strata: Strata,
+        revise: Callable[[Array], Array] | None = None,
+        used: Array | bool = True,
+    ) -> None:
         self.spec, self.parameter = spec, spec.parameter
-        self._strata, live, unused = strata, strata.live(len(spec.variables.occasions)), _UNUSED
+        self._strata, live, unused = strata, strata.live(len(spec.variables.occasions)) & used, _UNUSED
         if self.parameter.is_detection and strata.sought is not None:
             live, unused = live & strata.sought[spec.variables.occasions], 0.0
         shape = live.shape
@@ -75,7 +82,8 @@ class Block:
     @property
     def has_walls(self) -> bool:
         """Whether the link lets an estimate leave the parameter's range."""
-        return self.n_free > 0 and (self.link.lowest < 0 or (self.parameter.is_chance and self.link.highest > 1))
+        may_stray = self.link.lowest < 0 or (self.parameter.is_chance and self.link.highest > 1)
+        return self.n_free > 0 and may_stray and not self.parameter.is_signed
 
     def fixed_rows(self) -> Array:
         """NaN for each row that is estimated."""
@@ -109,7 +117,7 @@ class Block:
     def pull_back(self, coordinates: Array, rows: Array, gradient: Array) -> Array:
         """A gradient in the cells, as one in the coordinates."""
         if not self.names:
-            return coordinates
+            return np.zeros_like(coordinates)
         return self.predictor.pull_back(coordinates, self._by_predictor(coordinates, rows, gradient), {})
 
     def to_cells(self, free_rows: Array) -> Array:
@@ -157,7 +165,9 @@ class Block:
     def _evaluate(self, cells: Cells) -> tuple[Matrices, Coding | None]:
         if not len(cells):
             return Matrices(Columns(np.empty((0, 0)), [], []), np.empty(0)), None
-        return self.spec.formula.evaluate(lambda name: self.spec.complete_column(name, cells), len(cells))
+        matrices, coding = self.spec.formula.evaluate(lambda name: self.spec.complete_column(name, cells), len(cells))
+        occasions = self.spec.variables.occasions[cells.position]
+        return replace(matrices, measured={own.column: occasions for own in self.spec.measured.values()}), coding
 
     def _multinomial(self, sets: Array) -> MultinomialLogit:
         budgets = 1 - np.nansum(self.fixed_cells(), axis=0)

@@ -2,20 +2,25 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from itertools import accumulate, pairwise
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 from scipy.linalg import block_diag
 
 from ddml.arrays import Array
 from ddml.design.block import Block
+from ddml.design.measured import LatentCovariate
+from ddml.errors import ModelError
 
 # Each parameter's values, by (batch, time, stratum).
 Reals: TypeAlias = dict[str, Array]
 
 
 class Design:
-    """The coordinates of each block stand together. All but the latent ones are `outer`, and have names."""
+    """The coordinates of each block stand together. All but the latent ones are `outer`, and have names.
+
+    Covariates that are estimates follow the blocks, since several formulas may share one.
+    """
 
     def __init__(self, blocks: Sequence[Block]) -> None:
         self.blocks = {block.parameter.name: block for block in blocks}
@@ -39,16 +44,49 @@ class Design:
         }
         self.outer = np.concatenate([own[: predictor.sd_span.stop] for predictor, own in owned])
         self.latent = np.concatenate([own[predictor.sd_span.stop :] for predictor, own in owned])
+        parts = [block.predictor.to_coefficients for block in blocks if block.names]
+        self.measured, self.nuisance = _latent_covariates(blocks), np.empty(0, dtype=int)
+        for name, covariate in self.measured.items():
+            outer, latent = np.split(self.size + np.arange(covariate.size), [covariate.N_OUTER])
+            self.slices[name], self.size = slice(self.size, self.size + covariate.size), self.size + covariate.size
+            self.outer, self.nuisance = np.append(self.outer, outer), np.append(self.nuisance, outer)
+            self.latent, self.names = np.append(self.latent, latent), self.names + covariate.names
+            parts.append(covariate.to_coefficients)
         self.to_coefficients = np.zeros((len(self.names), self.size))
         if self.names:
-            parts = [block.predictor.to_coefficients for block in blocks if block.names]
             self.to_coefficients[:, self.outer] = block_diag(*parts)
+
+    @property
+    def is_mixed(self) -> bool:
+        """Whether its likelihood is an integral."""
+        return len(self.latent) > 0
+
+    def own(self, name: str, coordinates: Array) -> Array:
+        """What a block's predictor takes."""
+        own, shared = coordinates[:, self.slices[name]], self.blocks[name].spec.measured
+        return np.hstack([own, *(self.corrections(other, coordinates) for other in shared)]) if shared else own
+
+    def corrections(self, name: str, coordinates: Array) -> Array:
+        return self.measured[name].corrections(coordinates[:, self.slices[name]])
+
+    def gathered(self, coordinates: Array, values: Array, parts: list[Array]) -> tuple[Array, Array]:
+        """The log-likelihood and its gradient, from the gradient in what each block's predictor takes."""
+        pulls: dict[str, Any] = dict.fromkeys(self.measured, 0.0)
+        for position, block in enumerate(self.blocks.values()):
+            if shared := block.spec.measured:
+                parts[position], rest = np.split(parts[position], [block.predictor.size], axis=1)
+                for name, pull in zip(shared, np.split(rest, len(shared), axis=1), strict=True):
+                    pulls[name] = pulls[name] + pull
+        for name, covariate in self.measured.items():
+            values = values + covariate.log_density(coordinates[:, self.slices[name]])
+            parts.append(covariate.pull_back(coordinates[:, self.slices[name]], pulls[name]))
+        return values, np.concatenate(parts, axis=1)
 
     def sds_of(self, name: str) -> list[int]:
         return list(range(self.size)[self.slices[name]][self.blocks[name].predictor.sd_span])
 
     def rows(self, name: str, coordinates: Array) -> Array:
-        return self.blocks[name].rows(coordinates[:, self.slices[name]])
+        return self.blocks[name].rows(self.own(name, coordinates))
 
     def reals(self, coordinates: Array) -> Reals:
         return {name: block.cells(self.rows(name, coordinates)) for name, block in self.blocks.items()}
@@ -58,10 +96,10 @@ class Design:
         rows = {name: self.rows(name, coordinates) for name in self.blocks}
         values, gradients = kernel({name: block.cells(rows[name]) for name, block in self.blocks.items()})
         parts = [
-            block.pull_back(coordinates[:, self.slices[name]], rows[name], gradients[name])
+            block.pull_back(self.own(name, coordinates), rows[name], gradients[name])
             for name, block in self.blocks.items()
         ]
-        return values, np.concatenate(parts, axis=1)
+        return self.gathered(coordinates, values, parts)
 
     def retreat(self, kernel: Callable[[Reals], tuple[Array, Reals]], point: Array) -> Array:
         """The point, with any value that is stuck at a limit brought back from it."""
@@ -73,10 +111,23 @@ class Design:
         return np.concatenate(parts)
 
     def coordinates_near(self, targets: Mapping[str, Array | float]) -> Array:
-        return np.concatenate([block.coordinates_near(targets[name]) for name, block in self.blocks.items()])
+        parts = [block.coordinates_near(targets[name]) for name, block in self.blocks.items()]
+        return np.concatenate([*parts, *(covariate.start for covariate in self.measured.values())])
 
     def jitter(self, rng: np.random.Generator, size: float) -> Array:
         """A random step that moves no predictor by more than `size` units."""
         steps = [block.predictor.jitter(rng) for block in self.blocks.values()]
         scales = size * rng.uniform(0.5, 1.0, len(steps))
-        return np.concatenate([step * scale for step, scale in zip(steps, scales, strict=True)])
+        shared = [0.1 * size * rng.standard_normal(covariate.size) for covariate in self.measured.values()]
+        return np.concatenate([*(step * scale for step, scale in zip(steps, scales, strict=True)), *shared])
+
+
+def _latent_covariates(blocks: Sequence[Block]) -> dict[str, LatentCovariate]:
+    found: dict[str, LatentCovariate] = {}
+    for block in blocks:
+        for name, given in block.spec.measured.items():
+            if name not in found:
+                found[name] = LatentCovariate(name, given)
+            if not np.array_equal(found[name].given.errors, given.errors, equal_nan=True):
+                raise ModelError(f"{given.column} and {found[name].given.column} differ. Give {name} one error.")
+    return found

@@ -6,7 +6,7 @@ any Python it was given, sees only stand-in names.
 
 import math
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -170,6 +170,9 @@ class Formula:
             if [term for term in terms if stand_in in term] != [(stand_in,)]:
                 raise self._fault(f"add {shown} with +, as a term of its own.")
             terms.remove((stand_in,))
+        for index, atom in enumerate(self.atoms):
+            if atom.error and [term for term in terms if f"v{index}" in term] != [(f"v{index}",)]:
+                raise self._fault(f"add {atom.text} with +, as a term of its own.")
         for term in [term for term in terms if any(factor[0] == "d" for factor in term)]:
             density, *more = (factor for factor in term if factor[0] == "d")
             if more:
@@ -200,6 +203,11 @@ class Formula:
         if density:
             names = [density if name == "Intercept" else f"{density}:{name}" for name in names]
         return Columns(matrix, names, [self._term_name(term, density) for term in owners])
+
+
+def crossed(names: Iterable[str]) -> str:
+    """The terms that give each combination of these variables a value of its own."""
+    return " * ".join(name if name.isidentifier() else f"`{name}`" for name in names) or "1"
 
 
 def _joined(columns: list[Column]) -> Array:

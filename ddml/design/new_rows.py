@@ -22,6 +22,7 @@ class NewRows(NamedTuple):
 
     values: Callable[[Array], Array]
     estimable: Array
+    estimated: Array
 
 
 def checked_rows(rows: Any) -> pd.DataFrame:
@@ -45,7 +46,7 @@ def new_rows(block: Block, frame: pd.DataFrame) -> NewRows:
     fixed = spec.apply_rules(lambda name: _column(block, frame, name), len(frame), given)
     free, rest = np.isnan(fixed), frame[np.isnan(fixed)]
     if not free.any():
-        return NewRows(lambda coordinates: fixed + np.zeros((len(coordinates), 1), coordinates.dtype), ~free)
+        return NewRows(lambda coordinates: fixed + np.zeros((len(coordinates), 1), coordinates.dtype), ~free, free)
     if block.coding is None:
         raise ModelError(f"{spec.parameter.name} is fixed in every row of the model, but not in each new row.")
     named = [term for term, names in spec.formula.random_terms.items() if all(name in rest for name in names)]
@@ -59,7 +60,9 @@ def new_rows(block: Block, frame: pd.DataFrame) -> NewRows:
         rows[:, free] = block.link.values(predictors(coordinates))
         return rows
 
-    return NewRows(values, estimable)
+    estimated = free.copy()
+    estimated[free] = predictors(1j * np.eye(block.predictor.size)).imag.any(axis=0)
+    return NewRows(values, estimable, estimated)
 
 
 def _column(block: Block, frame: pd.DataFrame, name: str) -> Column:

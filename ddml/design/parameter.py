@@ -25,6 +25,7 @@ class Parameter:
     per_time: Literal["compounds", "adds"] | None = None
     links: tuple[str, ...] = tuple(LINKS)
     is_detection: bool = False
+    is_signed: bool = False
 
     def occasions(self, n_occasions: int) -> Array:
         return np.arange(n_occasions)[_OCCASIONS[self.timing]]

@@ -1,6 +1,6 @@
 """A parameter's linear predictor: fixed effects, slopes on density, and random effects."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from itertools import accumulate, pairwise
 from typing import NamedTuple
@@ -11,6 +11,7 @@ from scipy.linalg import block_diag
 from ddml.arrays import Array
 from ddml.data.factors import row_keys
 from ddml.design.basis import orthogonal_basis
+from ddml.errors import ModelError
 
 # A step of 1 in a coordinate should be large, but not absurd.
 _SD_SCALE, _SLOPE_SCALE = 0.3, 0.5
@@ -30,24 +31,27 @@ class Matrices:
     """A formula's values on some rows.
 
     `slopes` holds, for each density term, the columns that multiply it. `levels` holds, for each random
-    effect, the level of each row.
+    effect, the level of each row, and `measured`, for each column that is an estimate, its occasion.
     """
 
     fixed: Columns
     offset: Array
     slopes: dict[str, Columns] = field(default_factory=dict)
     levels: dict[str, Array] = field(default_factory=dict)
+    measured: dict[str, Array] = field(default_factory=dict)
 
     def keys(self) -> Array:
         """Rows with equal keys have equal predictors."""
         slopes = [columns.matrix for columns in self.slopes.values()]
-        return row_keys(np.column_stack([self.fixed.matrix, self.offset, *slopes, *self.levels.values()]) + 0.0)
+        codes = [*self.levels.values(), *self.measured.values()]
+        return row_keys(np.column_stack([self.fixed.matrix, self.offset, *slopes, *codes]) + 0.0)
 
 
 class Predictor:
     """Its coordinates are the fixed effects, the slopes, the standard deviations, and then the latent values.
 
     A random effect is its standard deviation times a standard normal, so a deviation of 0 is no special case.
+    For each covariate that is an estimate, the design appends its correction at every occasion.
     """
 
     def __init__(self, matrices: Matrices, rows: Array, prefix: str, unit: float) -> None:
@@ -79,12 +83,19 @@ class Predictor:
         self.size, self.fixed_span, self.sd_span = sum(sizes), spans[0], spans[len(named)]
         self.slope_spans = dict(zip(bases, spans[1 : len(named)], strict=True))
         self.latent_spans = spans[len(named) + 1 :]
+        self._measured = []
+        for column, occasions in matrices.measured.items():
+            if f"{prefix}.{column}" in self.dropped:
+                raise ModelError(f"{prefix}: other terms already determine {column}. Use (1|time) in place of time.")
+            self._measured.append((self.to_coefficients[self.names.index(f"{prefix}.{column}")], occasions[rows]))
 
     def values(self, coordinates: Array) -> Array:
         """Each row's predictor, without its density terms."""
         values = coordinates[:, self.fixed_span] @ self._columns.T + self.offset
         for term, (span, levels) in enumerate(zip(self.latent_spans, self._levels, strict=True)):
             values += self._sd(coordinates, term) * coordinates[:, span][:, levels]
+        for slope, _, columns in self._corrected(coordinates):
+            values += slope * coordinates[:, columns]
         return values
 
     def slopes(self, coordinates: Array) -> dict[str, Array]:
@@ -111,7 +122,7 @@ class Predictor:
         return values, estimable
 
     def pull_back(self, coordinates: Array, d_values: Array, d_slopes: dict[str, Array]) -> Array:
-        gradient = np.empty(coordinates.shape, dtype=np.result_type(coordinates, d_values))
+        gradient = np.zeros(coordinates.shape, dtype=np.result_type(coordinates, d_values))
         gradient[:, self.fixed_span] = d_values @ self._columns
         for name, span in self.slope_spans.items():
             gradient[:, span] = d_slopes[name] @ self.slope_columns[name]
@@ -121,6 +132,9 @@ class Predictor:
             gradient[:, self.sd_span.start + term] = (
                 self.unit * _SD_SCALE * (by_level * coordinates[:, span]).sum(axis=1)
             )
+        for slope, weights, columns in self._corrected(coordinates):
+            gradient[:, : len(weights)] += (d_values * coordinates[:, columns]).sum(axis=1, keepdims=True) * weights
+            np.add.at(gradient.T, columns, (slope * d_values).T)
         return gradient
 
     def coordinates_near(self, targets: Array) -> Array:
@@ -137,6 +151,12 @@ class Predictor:
         step[self.fixed_span] /= spread or 1.0
         step[self.fixed_span.stop : self.sd_span.stop] *= 0.1
         return step
+
+    def _corrected(self, coordinates: Array) -> Iterator[tuple[Array, Array, Array]]:
+        """For each estimated covariate: its coefficient, the weights that make it, and each row's correction."""
+        for number, (weights, occasions) in enumerate(self._measured):
+            start = self.size + number * (coordinates.shape[1] - self.size) // len(self._measured)
+            yield coordinates[:, : len(weights)] @ weights[:, None], weights, start + occasions
 
     def _sd(self, coordinates: Array, term: int) -> Array:
         return self.unit * _SD_SCALE * coordinates[:, self.sd_span.start + term, None]

@@ -9,10 +9,12 @@ import pandas as pd
 
 from ddml.arrays import Array
 from ddml.data.factors import Column
+from ddml.design.atoms import Atom
 from ddml.design.formula import Formula
+from ddml.design.measured import Measurements
 from ddml.design.strata import Cells
 from ddml.design.variables import FIX, Variables
-from ddml.errors import ModelError, choices
+from ddml.errors import ModelError, choices, listing
 from ddml.expressions import Expression
 
 
@@ -42,6 +44,11 @@ class Specification:
         if self.link not in links:
             raise ModelError(f"links: {name} cannot take the link {link!r}. {choices(link, links)}")
         variables.needs(self.formula.names, self.formula.place)
+        self.measured = {
+            f"me({atom.expression.names[0]})": self._measurements(atom, atom.error)
+            for atom in self.formula.atoms
+            if atom.error
+        }
         self._rules: list[tuple[str, Expression, float]] = []
         if not isinstance(fixed, Mapping):
             fixed = {} if fixed is None else {"True": fixed}
@@ -101,7 +108,18 @@ class Specification:
             values[query.evaluate(lookup, n_rows)] = value
         return values
 
+    def _measurements(self, atom: Atom, error: Expression) -> Measurements:
+        place, times = f"{self.formula.place}: {atom.text}", self.variables.data._times
+        columns = {name: self.variables.time_covariate(name, place) for name in (*atom.expression.names, *error.names)}
+        values, errors = columns[atom.expression.names[0]], error.evaluate(columns.__getitem__, len(times))
+        if (bad := ~np.isnan(values) & ~(np.isfinite(values + errors) & (errors >= 0))).any():
+            raise ModelError(
+                f"{place} has no valid error at time {listing(times[bad])}. Give one, or 0 if it is exact."
+            )
+        return Measurements(atom.text, values, errors)
+
     def _check_range(self, values: Array, place: str) -> None:
-        if np.any(np.isinf(values) | (values < 0) | (self.parameter.is_chance & (values > 1))):
+        negative = (values < 0) & (not self.parameter.is_signed)
+        if np.any(np.isinf(values) | negative | (self.parameter.is_chance & (values > 1))):
             allowed = "from 0 to 1" if self.parameter.is_chance else "that is finite and not negative"
             raise ModelError(f"{place} is out of range. Give a value {allowed}, not one on the link scale.")

@@ -18,7 +18,7 @@ from ddml.design.parameter import Parameter
 from ddml.design.series import Series, find_series
 from ddml.design.strata import JUST_CAUGHT, Cells, stratify
 from ddml.design.time_covariates import align_time_covariates
-from ddml.errors import ModelError, choices, label, listing
+from ddml.errors import DataWarning, ModelError, choices, label, listing, warn
 
 _OF_TIME, _OF_COHORT, _OF_AGE = ("time", "Time"), ("cohort", "Cohort"), ("age", "Age")
 KEY, FIX = "par_index", "fix"
@@ -106,6 +106,11 @@ class Variables:
         """Whether the time alone settles this variable."""
         return name not in self._edited and (name == "Time" or name in self._time_covariates)
 
+    def time_covariate(self, name: str, place: str) -> Array:
+        if name in self._edited or isinstance(self._time_covariates.get(name), pd.Categorical | None):
+            raise ModelError(f"{place} needs {name} among the time_covariates, as numbers.")
+        return self._time_covariates[name].astype(float)
+
     def column(self, name: str, cells: Cells) -> Column:
         if name in self._edited:
             return as_column(self._edited[name])[self._layout()[1][cells.position, cells.animal]]
@@ -165,6 +170,13 @@ class Variables:
                 )
             return
         if series:
+            numbered = [other for other in self.data._covariates if re.fullmatch(rf"{re.escape(name)}[_.]?\d+", other)]
+            if strays := [other for other in numbered if other not in series.columns.values()]:
+                warn(
+                    f"{place}: {listing(strays)} is at no occasion's time ({listing(self.data._times)}), and is not "
+                    f"used. If the columns of {name} are numbered by occasion, rename them by time.",
+                    DataWarning,
+                )
             # A covariate that follows the captures is no fixed trait, which matters in counting and simulating.
             if self._by_cohort and series.is_last_capture(self.occasions, self.data):
                 self._of_trap.append(name)

@@ -40,12 +40,13 @@ class Marginal(NamedTuple):
 class Laplace:
     """`effects` pairs each standard deviation's coordinate with those of its latent values.
 
-    `inner` holds the latent values; with REML, it also holds the fixed effects, under a flat density.
+    `inner` holds all `latent` values; with REML, it also holds the fixed effects, under a flat density.
     Once Newton's decrement is below `near_mode`, a first-order correction covers the rest of the way.
     """
 
     objective: Objective
     effects: Sequence[tuple[int, Array]]
+    latent: Array
     inner: Array
     near_mode: float = 1e-4
 
@@ -59,8 +60,7 @@ class Laplace:
     def precision(self, size: int) -> Array:
         """1 for each latent value, and 0 for every other coordinate."""
         precision = np.zeros(size)
-        for _, latent in self.effects:
-            precision[latent] = 1.0
+        precision[self.latent] = 1.0
         return precision
 
     def at(self, point: Array) -> Marginal | None:

@@ -49,7 +49,7 @@ def ascend(laplace: Laplace, start: Array | Marginal, free: Array, tolerance: fl
         gain = float(gradient @ step) - max(float(step @ (information + missed) @ step), 0.0) / 2
         if gain < tolerance and here.doubt < max(10 * tolerance, 1e-4):
             return Ascent(here, True, iteration, max(gain, 0.0))
-        step /= max(1.0, np.max(np.abs(step) / np.where(is_sd, 2 + 3 * position, _RADIUS)))
+        step /= max(1.0, np.max(np.abs(step) / np.where(is_sd, 2 + 3 * position, _RADIUS), initial=0.0))
         for halving in range(_MOST_HALVINGS):
             moved = position + step * 0.5**halving
             moved[is_sd] = np.sqrt(np.maximum(moved[is_sd], LEAST_SD**2))

@@ -23,7 +23,7 @@ class Quantity:
 
     `pinned` marks rows that a wall holds in place. `outside_errors` are loadings on errors that the
     likelihood does not describe, because it conditions on them. `null` replaces the directions that count as
-    unidentified, and `undetermined` rows are confounded whatever the data.
+    unidentified, `undetermined` rows are confounded whatever the data, and `estimated` rows are never fixed.
     """
 
     labels: pd.DataFrame
@@ -35,6 +35,7 @@ class Quantity:
     outside_errors: Array | None = None
     null: Array | None = None
     undetermined: Array | bool = False
+    estimated: Array | bool = False
     layout: Callable[[], Layout] | None = None  # without one, every class has a row at each time
 
 
@@ -71,7 +72,7 @@ class Solution:
         generic = jacobian(quantity.function, self.generic, self.cost)
         null = self.null if quantity.null is None else quantity.null
         status = classify(values, gradients, quantity.extent, self.curvature, generic, null)
-        status[(status == OK) & quantity.pinned] = BOUNDARY
+        status[(status == OK) & quantity.pinned | (status == FIXED) & quantity.estimated] = BOUNDARY
         status[np.broadcast_to(quantity.undetermined, len(status))] = CONFOUNDED
         loadings[status == FIXED] = 0.0
         if quantity.outside_errors is not None:

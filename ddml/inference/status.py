@@ -17,6 +17,7 @@ class Range:
     power: float = 1.0
     unit: Array | float = 1.0
     lower: Array | float = 0.0
+    is_signed: bool = False
 
 
 def classify(
@@ -43,8 +44,9 @@ def classify(
         size = np.linalg.norm(generic, axis=1)
         constant = size <= 1e-11 * np.abs(values)
         confounded = np.linalg.norm(generic @ null, axis=1) > 1e-6 * size
+    bounded = not extent.is_signed
     return np.select(
-        [constant & np.isfinite(values), confounded, at_limit, adrift, outside],
+        [constant & np.isfinite(values), confounded, at_limit & bounded, adrift, outside & bounded],
         [FIXED, CONFOUNDED, BOUNDARY, CONFOUNDED, OUT_OF_RANGE],
         OK,
     ).astype(object)

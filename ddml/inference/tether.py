@@ -4,7 +4,7 @@ A quadratic penalty tethers the function to a target. Wherever the penalised max
 of the function fits better, so it lies on the profile, and the pull of the penalty is the profile's slope.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -17,7 +17,7 @@ from ddml.inference.newton import Objective
 
 # The penalty for staying at the estimate.
 _STIFFNESS = 100.0
-_MOST_KNOTS, _MOST_TIGHTENINGS = 40, 3
+_MOST_KNOTS, _MOST_TIGHTENINGS, _MOST_BRANCHES = 40, 3, 3
 _CLOSE, _ENDLESS = 0.01, 1e6
 _BEND_STEP, _CHEAP_BEND = 1e-5, 1_000_000
 
@@ -74,6 +74,7 @@ class RowProfile:
     top: Knot
     llf: float
     outside: float = 0.0
+    others: Sequence[Array] = ()  # further starts, which may lead to a higher branch of the profile
 
     def at(self, target: float, start: Array, stiffness: float = 1.0) -> Knot:
         weight = stiffness * _STIFFNESS / (target - self.top.value) ** 2
@@ -95,8 +96,23 @@ class RowProfile:
         `reach` is a signed guess at the distance. The end is the function's own limit if that comes first, and NaN
         if the search fails.
         """
+        end, least = self._end_of_branch(self.top, reach, z)
+        for _ in range(_MOST_BRANCHES):
+            if not np.isfinite(end) or abs(end - self.top.value) < 1e-3 * abs(reach):
+                break
+            span = end - self.top.value
+            knots = (self.at(self.top.value + far * span, start) for far in (1.1, 2.0) for start in self.others)
+            beyond = [own for own in knots if (own.value - end) / span > 0.01 and own.drop < z * z / 2]
+            if not beyond:
+                break
+            best = max(beyond, key=lambda own: own.value / span)
+            end, own = self._end_of_branch(best, 1.2 * (best.value - self.top.value), z)
+            least = min(least, own, best.drop)
+        return end, least
+
+    def _end_of_branch(self, near: Knot, reach: float, z: float) -> tuple[float, float]:
         sign, centre, wanted = np.sign(reach), self.top.value, z * z / 2
-        near, far, distance, stiffness, least = self.top, None, abs(reach), 1.0, 0.0
+        far, distance, stiffness, least = None, abs(reach), 1.0, 0.0
         for _ in range(_MOST_KNOTS):
             knot = self.at(centre + sign * distance, near.inside, stiffness)
             if not np.isfinite(knot.drop):

@@ -19,6 +19,10 @@ class Distinct(NamedTuple):
     lost: Array
     stratum: Array
 
+    @property
+    def ends_at_first(self) -> Array:
+        return self.lost & (self.caught.sum(axis=1) == 1)
+
 
 def log_recaptures(histories: Distinct, phi: Array, p: Array, n_classes: int) -> Array:
     """The log chance of what followed each first capture. `p` begins at the second occasion."""

@@ -7,9 +7,7 @@ from ddml.arrays import Array
 from ddml.data.tallies import Tally
 from ddml.likelihoods.first_capture import add_unmarked_gradient, capture_likelihood, unmarked_present
 from ddml.likelihoods.terms import Evaluation, log_term
-
-# Above this, a difference of digammas loses more digits than its limit does.
-_HUGE = 1e6
+from ddml.likelihoods.traced import log1p, log_orderings, orderings_slope
 
 
 def unmarked_shares(phi: Array, p: Array, pent: Array) -> Array:
@@ -27,28 +25,12 @@ def popan_likelihood(tally: Tally, phi: Array, p: Array, pent: Array, f0: Array,
     missed = unmarked * (1 - p)
     never = missed[:, -1:] + (missed[:, :-1] * (1 - phi)).sum(axis=1, keepdims=True)
     never = np.where(f0 == 0, 1.0, never)
-    log_never = np.where(seen.real < 0.5, _log_one_minus(seen), np.log(never))
+    log_never = np.where(seen.real < 0.5, log1p(-seen), np.log(never))
     gradient["p"] -= f0 / never * unmarked
     d_initial, d_entries = add_unmarked_gradient(gradient, d_unmarked - f0 / never * p, unmarked, phi, p)
     gradient["pent"] = d_entries - d_initial
 
-    orderings, d_orderings = _log_orderings(f0, tally.first.sum(axis=0))
-    gradient["f0"] = log_never + d_orderings
+    caught = tally.first.sum(axis=0)
+    orderings, gradient["f0"] = log_orderings(f0.real, caught), log_never + orderings_slope(f0, caught)
     unseen = np.where(never.real > 0, (f0 * log_never).real + orderings, -np.inf).sum(axis=(1, 2))
     return captures + presences + unseen - special.gammaln(tally.first + 1).sum(), gradient
-
-
-def _log_one_minus(x: Array) -> Array:
-    # numpy's complex log1p forms 1 + x first, and so loses small x.
-    value = np.log1p(-x.real)
-    return value - 1j * x.imag / (1 - x.real) if np.iscomplexobj(x) else value
-
-
-def _log_orderings(f0: Array, caught: Array) -> tuple[Array, Array]:
-    """The log of (caught + f0)! / f0!, and its derivative."""
-    low, high = f0.real + 1, f0.real + caught + 1
-    slope = np.where(low < _HUGE, special.digamma(high) - special.digamma(low), np.log1p(caught / (low - 0.5)))
-    if np.iscomplexobj(f0):
-        exact = special.zeta(2, high) - special.zeta(2, low)
-        slope = slope + 1j * f0.imag * np.where(low < _HUGE, exact, -caught / (low - 0.5) / (high - 0.5))
-    return special.gammaln(caught) - special.betaln(low, caught), slope

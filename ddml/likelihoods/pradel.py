@@ -19,8 +19,12 @@ class Trajectory(NamedTuple):
     spared: Array  # the share of the population that is not lost on capture
 
 
+def spared_share(p: Array, eta: Array) -> Array:
+    return 1 - p[:, :-1] * (1 - eta)
+
+
 def trajectory(phi: Array, p: Array, lam: Array, eta: Array) -> Trajectory:
-    spared = 1 - p[:, :-1] * (1 - eta)
+    spared = spared_share(p, eta)
     size = np.concatenate([np.ones_like(p[:, :1]), np.cumprod(spared * lam, axis=1)], axis=1)
     entries = size[:, :-1] * spared * (lam - phi)
     return Trajectory(size, unmarked_present(1.0, entries, phi, p), entries, spared)
@@ -49,6 +53,17 @@ def pradel_likelihood(tally: Tally, phi: Array, p: Array, lam: Array, eta: Array
     gradient["p"][:, :-1] -= d_spared * (1 - eta)
     gradient["eta"] = d_eta + d_spared * p[:, :-1]
     return captures + fates + shares + sizes - seen, gradient
+
+
+def realised_likelihood(tally: Tally, phi: Array, p: Array, lam: Array, eta: Array, barrier: float = 0.0) -> Evaluation:
+    """The same, where `lam` is growth after the losses (their equation 8)."""
+    spared = spared_share(p, eta)
+    llf, gradient = pradel_likelihood(tally, phi, p, lam / spared, eta, barrier)
+    gradient["lam"] /= spared
+    d_spared = -gradient["lam"] * lam / spared
+    gradient["p"][:, :-1] -= d_spared * (1 - eta)
+    gradient["eta"] += d_spared * p[:, :-1]
+    return llf, gradient
 
 
 def _fates(tally: Tally, eta: Array, barrier: float) -> tuple[Array | float, Array]:

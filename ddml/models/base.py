@@ -3,6 +3,7 @@
 import copy
 import hashlib
 from collections.abc import Mapping
+from types import MappingProxyType
 from typing import Any, ClassVar, Self, TypeAlias
 
 import numpy as np
@@ -21,11 +22,12 @@ from ddml.design.variables import model_variables
 from ddml.errors import DesignWarning, ModelError, choices, listing, warn
 from ddml.inference.laplace import Laplace, Marginal
 from ddml.inference.maximum import Maximum
+from ddml.inference.scoring import LEAST_SD
 from ddml.inference.solution import Quantity, Solution
 from ddml.models import fitting, quantities
 from ddml.models.history_likelihood import HistoryLikelihood
 from ddml.models.likelihood import Params
-from ddml.models.mixed_fitting import laplace_of, mixed_solution, solve_mixed
+from ddml.models.mixed_fitting import laplace_of, mixed_solution, refit, solve_mixed
 from ddml.models.mixed_results import MixedResults
 from ddml.models.requirements import require_recaptures, require_shared_dots, require_single_state
 from ddml.models.results import Results
@@ -44,13 +46,17 @@ class FormulaModel(HistoryLikelihood):
     _PARAMETERS: ClassVar[tuple[Parameter, ...]]
     _HAS_DENSITY: ClassVar[bool] = False
     _DERIVED: ClassVar[tuple[str, ...]] = ()
+    _RESULTS: ClassVar[type[Results]] = Results
     _MIXED_RESULTS: ClassVar[type[MixedResults]] = MixedResults
+    _further_formulas: Mapping[str, str] = MappingProxyType({})  # those that a subclass adds to its parent's
     _keywords: dict[str, Any]
+    _source: Any  # the data as given
 
     def __new__(cls, *args: Any, **kwargs: Any) -> Self:
         # Options are keyword-only, so these rebuild any model. A copy keeps them from the user's later edits.
         model = super().__new__(cls)
         model._keywords = {name: _snapshot(value) for name, value in kwargs.items() if name != "data"}
+        model._source = args[0] if args else kwargs.get("data")
         return model
 
     def __init__(
@@ -63,7 +69,7 @@ class FormulaModel(HistoryLikelihood):
         design: DesignData,
     ) -> None:
         require_single_state(data, type(self).__name__)
-        self.histories = data
+        self._histories, formulas = data, {**formulas, **self._further_formulas}
         design = by_parameter(design, "design", (parameter.name for parameter in self._PARAMETERS))
         fixed, links = by_parameter(fixed, "fixed", formulas), by_parameter(links, "links", formulas)
         parameters = [parameter for parameter in self._PARAMETERS if parameter.name in formulas]
@@ -99,6 +105,13 @@ class FormulaModel(HistoryLikelihood):
         require_single_state(data, cls.__name__)
         variables = model_variables(data, cls._PARAMETERS, cls._CONDITIONS_ON_RELEASE, time_covariates, {})
         return {name: own.frame() for name, own in variables.items()}
+
+    @property
+    def histories(self) -> Histories:
+        """The capture histories that the model was given."""
+        if not isinstance(self._source, Histories):
+            raise AttributeError(f"This {type(self).__name__} has no capture histories.")
+        return self._source
 
     @property
     def formulas(self) -> dict[str, str]:
@@ -141,19 +154,19 @@ class FormulaModel(HistoryLikelihood):
             Whether to print a line on the outcome.
         """
         if self._design.names:
-            require_recaptures(self.histories, type(self).__name__)
+            self._require_information()
         cov_type, start = (
             checked_cov_type(self, cov_type),
             None if start_params is None else self._coordinates(start_params),
         )
-        if reml and not self._design.effects:
-            raise ModelError("reml=True needs a random effect, such as phi='~(1|time)'.")
+        if reml and (not self._design.effects or self._design.measured):
+            raise ModelError("reml=True needs a random effect, such as phi='~(1|time)', and no me() term.")
         results = self._solve(fitting.handed_over(self, start, method, maxiter), maxiter, bool(reml))
         if disp:
             print(results)
         return results._with_errors(cov_type, 1.0)._reported()
 
-    def simulate(self, params: Params, *, seed: Seed = None) -> Histories:
+    def simulate(self, params: Params, *, seed: Seed = None) -> Any:
         """New histories at these coefficients, on the same occasions and in the same groups.
 
         Random effects are drawn afresh.
@@ -166,15 +179,22 @@ class FormulaModel(HistoryLikelihood):
     def __repr__(self) -> str:
         return f"<{type(self).__name__} {self._title}>"
 
+    def _require_information(self) -> None:
+        require_recaptures(self._histories, type(self).__name__)
+
+    def _facts(self) -> dict[str, int]:
+        """The size of the data, for a summary."""
+        return {"Animals": self._histories.n_animals, "Occasions": self._histories.n_occasions}
+
     def _solve(self, start: Array | None, maxiter: int, reml: bool) -> Results:
-        if self._design.effects or self._HAS_DENSITY:
+        if self._design.is_mixed or self._HAS_DENSITY:
             return self._MIXED_RESULTS(self, *solve_mixed(self, start, maxiter, reml, self._rival), reml)
-        return Results(self, fitting.solve(self, start, maxiter))
+        return self._RESULTS(self, fitting.solve(self, start, maxiter))
 
     def _restored(self, maximum: Maximum, reml: bool) -> tuple[Results, float]:
         """The results at a saved maximum, and the log-likelihood that it has now."""
-        if not (self._design.effects or self._HAS_DENSITY):
-            return Results(self, fitting.restored(self, maximum)), self._objective()(maximum.point)[0]
+        if not (self._design.is_mixed or self._HAS_DENSITY):
+            return self._RESULTS(self, fitting.restored(self, maximum)), self._objective()(maximum.point)[0]
         laplace = laplace_of(self, reml)
         found = laplace.at(maximum.point)
         if found is None:
@@ -183,23 +203,26 @@ class FormulaModel(HistoryLikelihood):
         return self._MIXED_RESULTS(self, mixed_solution(self, laplace, found, maximum), found, reml), found.value
 
     def _rival(self, laplace: Laplace, found: Marginal) -> Marginal | None:
-        """Another maximum of the marginal likelihood, if the model knows where to look."""
-        return None
+        """Another maximum. Beside many fixed effects, there is often one without variance."""
+        if not np.any(found.point[laplace.sds] > 10 * LEAST_SD):
+            return None
+        other = refit(laplace, found, dict.fromkeys(laplace.sds, LEAST_SD), quick=True)
+        return other if other is not None and other.value > found.value else None
 
     def _options(self) -> dict[str, Any]:
         """The keywords that make this model again."""
         options = dict(self._keywords)
         if options.get("time_covariates") is not None:
-            aligned = align_time_covariates(options["time_covariates"], self.histories._times)
-            options["time_covariates"] = pd.DataFrame(aligned, index=pd.Index(self.histories._times, name="time"))
+            aligned = align_time_covariates(options["time_covariates"], self._histories._times)
+            options["time_covariates"] = pd.DataFrame(aligned, index=pd.Index(self._histories._times, name="time"))
         if options.get("design"):
             options["design"] = {name: frame.reset_index(drop=True) for name, frame in options["design"].items()}
         return options
 
-    def _with_data(self, data: Histories) -> Self:
+    def _with_data(self, data: Any) -> Self:
         return type(self)(data, **self._keywords)
 
-    def _simulate(self, point: Array, rng: np.random.Generator) -> Histories:
+    def _simulate(self, point: Array, rng: np.random.Generator) -> Any:
         return self._draw(self._design.reals(point[None]), rng)
 
     def _assemble(self, blocks: list[Block]) -> Design:
@@ -255,7 +278,7 @@ class FormulaModel(HistoryLikelihood):
 
     def _fingerprint(self) -> str:
         """Equal for two models whose likelihoods describe the same observations."""
-        data = self.histories
+        data = self._histories
         rows = np.column_stack([data._caught, (data._freq < 0) & ~data._caught[:, -1]])
         _, first, kind = np.unique(row_keys(rows), return_index=True, return_inverse=True)
         return hashlib.sha256(rows[first].tobytes() + np.bincount(kind, np.abs(data._freq)).tobytes()).hexdigest()

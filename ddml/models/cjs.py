@@ -71,18 +71,18 @@ class CJS(FormulaModel):
 
     @cached_property
     def _repeats(self) -> Array:
-        return repeats(self.histories._caught, self.histories._freq, self._strata.code, self._strata.n_classes)
+        return repeats(self._histories._caught, self._histories._freq, self._strata.code, self._strata.n_classes)
 
     @cached_property
     def _loss_shares(self) -> Array:
         """The share of recaptures that were lost at each occasion, which the likelihood takes as given."""
-        data, (first, last) = self.histories, first_and_last(self.histories._caught)
+        data, (first, last) = self._histories, first_and_last(self._histories._caught)
         lost = np.bincount(last, np.where((data._freq < 0) & (first < last), -data._freq, 0), data.n_occasions)
         shares = simulation.loss_shares(lost, self._tally.recaptured.sum(axis=1))
         return np.broadcast_to(shares[:, None], self._tally.caught.shape)
 
     def _kernel(self, reals: Reals, barrier: float) -> Evaluation:
-        phi, slope = over_intervals(reals["phi"], self.histories._intervals)
+        phi, slope = over_intervals(reals["phi"], self._histories._intervals)
         if self._strata.variant:
             llf, gradient = trap_likelihood(self._tally, self._repeats, phi, reals["p"], barrier)
         else:
@@ -106,16 +106,16 @@ class CJS(FormulaModel):
         return -int(np.count_nonzero(self._loss_shares[:-1, 0]))
 
     def _start_values(self, rough: Rough) -> dict[str, Array | float]:
-        return {"phi": rough.phi ** (1 / self.histories._intervals.mean()), "p": rough.p}
+        return {"phi": rough.phi ** (1 / self._histories._intervals.mean()), "p": rough.p}
 
     def _saturated_llf(self) -> float:
         return saturated_likelihood(
-            self.histories._caught, self.histories._freq, self._multinomials(), with_losses=False
+            self._histories._caught, self._histories._freq, self._multinomials(), with_losses=False
         )
 
     def _draw(self, reals: Reals, rng: np.random.Generator) -> Histories:
         """Each animal keeps its first release. Recaptures are lost as often as at that occasion in the data."""
-        data = self.histories
+        data = self._histories
         first, last = first_and_last(data._caught)
         lost_at_first = (data._freq < 0) & (first == last)
         source = np.repeat(np.arange(len(first)), np.abs(data._freq))

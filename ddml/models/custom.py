@@ -18,7 +18,7 @@ from ddml.likelihoods.saturated import saturated_likelihood
 from ddml.likelihoods.terms import Evaluation
 from ddml.models.base import DesignData, Fixed, FormulaModel, Links, TimeCovariates
 from ddml.models.boundaries import pull_kernel
-from ddml.models.starts import Rough
+from ddml.models.starts import GENERIC, Rough
 
 _TIMINGS = ("start", "end", "occasion", "none")
 
@@ -101,6 +101,17 @@ class CustomModel(FormulaModel):
             raise ModelError(f"The histories have dots, which set p to 0, but {title} has no parameter called p.")
         self._seen = self._distinct()
 
+    def _require_information(self) -> None:
+        super()._require_information()
+        with np.errstate(all="ignore"):
+            start = self._design.coordinates_near(self._start_values(GENERIC))
+            greatest = self._log_chances(self._design.reals(start[None]), self._seen).max()
+        if greatest > 1e-9:
+            raise ModelError(
+                f"{type(self).__name__}.log_chances gave {greatest:.3g}, which is above 0. Return the log of each "
+                "chance."
+            )
+
     @abstractmethod
     def log_chances(self, caught: Array, lost: Array, **values: Any) -> Array:
         """The log chance of each distinct history.
@@ -156,7 +167,7 @@ class CustomModel(FormulaModel):
         return {name: 1.0 if name in self.positive else known.get(name, 0.6) for name in self.parameters}
 
     def _saturated_llf(self) -> float:
-        data = self.histories
+        data = self._histories
         return saturated_likelihood(data._caught, data._freq, self._multinomials(), with_losses=self.family == "Pradel")
 
     def _loss_chances(self, reals: Reals) -> Array:

@@ -10,15 +10,16 @@ import pandas as pd
 
 from ddml.arrays import Array, Seed
 from ddml.data.factors import distinct_rows
-from ddml.data.tallies import first_and_last
-from ddml.errors import ModelError
+from ddml.errors import ModelError, ReliabilityWarning, listing, warn
 from ddml.inference.resampling import resample_seeds
-from ddml.likelihoods.by_history import Distinct, possible_histories
+from ddml.likelihoods.by_history import Distinct
 from ddml.models.refits import measured_refits
 
 if TYPE_CHECKING:
     from ddml.inference.solution import Solution
     from ddml.models.base import FormulaModel
+
+_FEW_ALIKE = 10
 
 
 @dataclass(frozen=True)
@@ -62,7 +63,7 @@ class Diagnostics:
         With random effects, the counts are those at their modes.
         """
         histories, expected, _ = self._expected()
-        data, observed = self.model.histories, histories.animals
+        data, observed = self.model._histories, histories.animals
         shown = data._frame.iloc[histories.row][[*dict.fromkeys([*data.groups, *self.model._columns]), "ch"]]
         distance = 2 * (observed * np.log(observed / expected) - observed + expected)
         columns = {
@@ -81,8 +82,10 @@ class Diagnostics:
         and Fletcher (2020).
         """
         model, (histories, expected, multinomial) = self.model, self._expected()
+        self._warn_if_too_fine()
         firsts = np.unique(multinomial, return_index=True)[1]
-        free_cells = float((self._possible(histories)[firsts] - 1).sum())
+        possible = model._n_possible(histories, model._design.reals(self._solution.maximum.point[None]))
+        free_cells = float((possible[firsts] - 1).sum())
         df = free_cells - self._solution.n_params + model._n_params_outside_histories
         ratios = histories.animals / expected
         spread = ratios.sum() - len(firsts)
@@ -96,6 +99,7 @@ class Diagnostics:
         The result has ``c_hat`` and ``pvalue``. With sparse histories it understates a large c-hat.
         """
         fit: Any = self
+        self._warn_if_too_fine()
         simulated = measured_refits(fit, _deviance, resample_seeds(seed, n_boot), n_jobs, "Bootstrap of c-hat")
         if simulated.mean() < 1e-3:
             raise ModelError("The model leaves no degrees of freedom, so it has no c-hat. Use a simpler one.")
@@ -103,33 +107,28 @@ class Diagnostics:
         c_hat = float(self.deviance / simulated.mean())
         return BootstrapFit(c_hat, float(pvalue), self.deviance, n_boot, n_boot - len(simulated), simulated)
 
+    def _warn_if_too_fine(self) -> None:
+        """Overdispersion shows only among animals that have the same chances."""
+        model, data = self.model, self.model._histories
+        sizes = np.bincount(model._multinomials(), np.abs(data._freq))
+        covariates = [name for name in model._columns if name not in data.groups]
+        if covariates and sizes[sizes < _FEW_ALIKE].sum() > sizes.sum() / 2:
+            warn(
+                f"With {listing(covariates, 3)} in the model, few animals are alike, so this c-hat is near 1 however "
+                "poor the fit. Estimate it from the model without individual covariates.",
+                ReliabilityWarning,
+            )
+
     def _expected(self) -> tuple[Distinct, Array, Array]:
         """The distinct histories, their expected counts, and the multinomial that each belongs to."""
         model, histories = self.model, self.model._distinct()
         keys = [model._multinomials()[histories.row]]
         if model._CONDITIONS_ON_RELEASE:
-            keys.append(_ends_at_first(histories))
+            keys.append(histories.ends_at_first)
         multinomial = distinct_rows(keys, len(histories.row))[0]
         with np.errstate(all="ignore"):
             chances = np.exp(model._log_chances(model._design.reals(self._solution.maximum.point[None]), histories)[0])
         return histories, np.bincount(multinomial, histories.animals)[multinomial] * chances, multinomial
-
-    def _possible(self, histories: Distinct) -> Array:
-        """How many histories each could have been."""
-        model, n_classes = self.model, self.model._strata.n_classes
-        p = np.full((model.histories.n_occasions, n_classes), np.nan)
-        if block := model._design.blocks.get("p"):
-            p[block.spec.variables.occasions] = block.fixed_cells()[:, -n_classes:]
-        loss = model._loss_chances(model._design.reals(self._solution.maximum.point[None]))[0]
-        counts = possible_histories(p, loss)
-        if not model._CONDITIONS_ON_RELEASE:
-            return counts[0, histories.stratum]
-        later = counts[first_and_last(histories.caught)[0] + 1, histories.stratum]
-        return 1 + later * ~_ends_at_first(histories)
-
-
-def _ends_at_first(histories: Distinct) -> Array:
-    return histories.lost & (histories.caught.sum(axis=1) == 1)
 
 
 def _deviance(refit: Any, truth: Array, rng: np.random.Generator) -> float:

@@ -56,7 +56,10 @@ def solve(model: FormulaModel, start: Array | None, maxiter: int) -> Solution:
 def identifiability(model: FormulaModel) -> tuple[Array, Array, int]:
     """A generic point, the directions that the model cannot identify there, and the number of parameters."""
     design = model._design
-    generic, coefficients = _generic(model), np.setdiff1d(design.outer, [sd for sd, _ in design.effects])
+    generic, coefficients = (
+        _generic(model),
+        np.setdiff1d(design.outer, [*(sd for sd, _ in design.effects), *design.nuisance]),
+    )
     embedding = np.eye(design.size)[coefficients]
 
     def unidentified(releases: Array) -> Array:
@@ -68,10 +71,10 @@ def identifiability(model: FormulaModel) -> tuple[Array, Array, int]:
 
     # An occasion without releases costs a parameter, but confounds only what the Hessian then shows flat:
     # a capture probability of 0 there is a boundary.
-    possible, observed = model._strata.can_release(model.histories.n_occasions), model._tally.released > 0
+    possible, observed = model._release_patterns()
     null = unidentified(possible)
     n_lost = (null if np.array_equal(possible[:-1], observed[:-1]) else unidentified(observed)).shape[1]
-    return generic, null, len(design.names) - n_lost
+    return generic, null, len(design.names) - len(design.nuisance) - n_lost
 
 
 def restored(model: FormulaModel, maximum: Maximum) -> Solution:
@@ -140,7 +143,7 @@ def _contradiction(model: FormulaModel) -> str | None:
             against = np.where(block.fixed_cells() == value, counts[occasions], 0).sum(axis=1)
             if against.any():
                 position = np.flatnonzero(against)[0]
-                time = label(model.histories._times[occasions[position]])
+                time = label(model._histories._times[occasions[position]])
                 return (
                     f"{name} is fixed at {value} at time {time}, but {against[position]} animal(s) {fate} "
                     "then. Change the fixed value, or correct the data."

@@ -9,13 +9,14 @@ import numpy as np
 from ddml.arrays import Array
 from ddml.data.factors import distinct_rows, row_keys
 from ddml.data.histories import Histories
-from ddml.data.tallies import Tally
+from ddml.data.tallies import Tally, first_and_last
 from ddml.design.design import Reals
 from ddml.design.strata import Strata, stratify
 from ddml.inference.complex_step import jacobian
 from ddml.inference.newton import Objective
-from ddml.likelihoods.by_history import Distinct
-from ddml.likelihoods.terms import Evaluation, over_intervals
+from ddml.likelihoods.by_history import Distinct, possible_histories
+from ddml.likelihoods.terms import Evaluation
+from ddml.likelihoods.traced import compounded
 from ddml.models.likelihood import CoefficientModel
 from ddml.models.starts import Rough
 
@@ -23,7 +24,9 @@ from ddml.models.starts import Rough
 class HistoryLikelihood(CoefficientModel):
     _CONDITIONS_ON_RELEASE: ClassVar[bool] = False
     _IS_ANALYTIC: ClassVar[bool] = True  # whether its functions take complex numbers
-    histories: Histories
+    _HAS_SANDWICH: ClassVar[bool] = True  # whether its likelihood is a sum over animals
+
+    _histories: Histories  # the times and classes of animals on which the design is laid out
     _columns: list[str]  # those of the data that tell its classes of animals apart
     _strata: Strata
     _tally: Tally
@@ -59,9 +62,13 @@ class HistoryLikelihood(CoefficientModel):
         """The parameters that the chances of histories do not use, less any that they use besides."""
         return 0
 
+    def _release_patterns(self) -> tuple[Array, Array]:
+        """Where animals might be released, and where they were, in the form that `_observables` takes."""
+        return self._strata.can_release(self._histories.n_occasions), self._tally.released > 0
+
     def _survival(self, reals: Reals) -> Array:
         """Survival over each whole interval."""
-        return over_intervals(reals["phi"], self.histories._intervals)[0]
+        return compounded(reals["phi"], self._histories._intervals)
 
     def _objective(self) -> Objective:
         def function(points: Array, barrier: float) -> tuple[Array, Array]:
@@ -77,15 +84,32 @@ class HistoryLikelihood(CoefficientModel):
         """A code for each row of the data. Rows with one code are draws from one distribution of histories."""
         if not self._CONDITIONS_ON_RELEASE:
             return self._strata.code
-        data = self.histories
+        data = self._histories
         return stratify(data, [*data.groups, *self._columns], True, data._dots(after_first=True)).code
 
+    def _lost(self) -> Array:
+        """The rows of the data whose loss the likelihood knows of."""
+        return (self._histories._freq < 0) & ~self._histories._caught[:, -1]
+
     def _distinct(self) -> Distinct:
-        data = self.histories
-        lost = (data._freq < 0) & ~data._caught[:, -1]
+        data, lost = self._histories, self._lost()
         kind, rows = distinct_rows([self._multinomials(), row_keys(~data._caught), lost], len(lost), sort=True)
         count = np.bincount(kind, np.abs(data._freq)).astype(np.int64)
         return Distinct(rows, count, data._caught[rows], lost[rows], self._strata.code[rows])
+
+    def _n_possible(self, histories: Distinct, reals: Reals) -> Array:
+        """How many histories each could have been."""
+        counts = possible_histories(self._fixed_captures(), self._loss_chances(reals)[0])
+        if not self._CONDITIONS_ON_RELEASE:
+            return counts[0, histories.stratum]
+        return 1 + counts[first_and_last(histories.caught)[0] + 1, histories.stratum] * ~histories.ends_at_first
+
+    def _fixed_captures(self) -> Array:
+        """The fixed values of p by (occasion, class), and NaN where there are none."""
+        p = np.full(self._tally.caught.shape, np.nan)
+        if block := self._design.blocks.get("p"):
+            p[block.spec.variables.occasions] = block.fixed_cells()[:, -self._strata.n_classes :]
+        return p
 
     def _scores(self, point: Array) -> tuple[Array, Array]:
         """The gradient for each kind of animal, and how many there are of it."""

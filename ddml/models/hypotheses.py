@@ -16,7 +16,7 @@ from ddml.data.histories import as_names
 from ddml.errors import ConvergenceWarning, ModelError, ReliabilityWarning, choices, listing, warn
 from ddml.inference.solution import Solution
 from ddml.models.coefficients import CoefficientResults
-from ddml.models.nesting import have_one_form, is_nested
+from ddml.models.nesting import may_be_nested
 
 if TYPE_CHECKING:
     from ddml.models.base import FormulaModel
@@ -62,7 +62,7 @@ class Hypotheses(CoefficientResults):
             )
         if not (self.converged and restricted.converged):
             warn("One of the two fits did not converge, so the test is unreliable.", ConvergenceWarning)
-        if have_one_form(restricted.model, self.model) and not is_nested(restricted.model, self.model):
+        if not may_be_nested(restricted.model, self.model):
             warn(
                 f"{restricted.model._title} is no special case of {self.model._title}, so the test does not apply. "
                 "Rank the two with ddml.compare.",
@@ -137,8 +137,8 @@ def require_comparable(fits: Sequence[Any]) -> None:
     for fit in fits:
         if not isinstance(getattr(fit, "_results", fit), Hypotheses):
             raise ModelError(
-                f"A {type(fit).__name__} has no likelihood to compare. Give the results of fit() on CJS, "
-                "Pradel or POPAN."
+                f"A {type(fit).__name__} has no likelihood to compare. Give the results of fit() on a model "
+                "such as CJS or Pradel."
             )
     families = dict.fromkeys(fit.model._FAMILY for fit in fits)
     if len(families) > 1:

@@ -14,9 +14,12 @@ from ddml.arrays import Array
 from ddml.data.count_table import checked_counts
 from ddml.data.histories import Histories, as_names
 from ddml.design.links import LINKS
+from ddml.design.parameter import Parameter
 from ddml.errors import ModelError, ReliabilityWarning, choices, label, listing, warn
+from ddml.inference.complex_step import jacobian
 from ddml.inference.estimates import BOUNDARY, CONFOUNDED, FIXED, OK, OUT_OF_RANGE, Estimates
 from ddml.likelihoods.jolly_seber import jolly_seber
+from ddml.models.growth import OfSeries
 from ddml.models.quantities import at_times, class_labels
 from ddml.models.reporting import ReportsEstimates
 from ddml.models.requirements import require_single_state
@@ -162,6 +165,30 @@ class JollySeberResults(ReportsEstimates, Saves):
     @property
     def _quantity_names(self) -> list[str]:
         return list(_NAMES)
+
+    @property
+    def _times(self) -> Array:
+        return self.model._times
+
+    def _function_of(
+        self, names: Sequence[str], function: OfSeries, labels: pd.DataFrame, rate: Parameter
+    ) -> Estimates:
+        parts = [self._estimates(name) for name in names]
+
+        def at(errors: Array) -> Array:
+            moved = (own.values + errors @ np.where(own.has_se[:, None], own.loadings, np.nan).T for own in parts)
+            return function(*(own.reshape(len(errors), len(self._times) - 1, -1) for own in moved))
+
+        with np.errstate(all="ignore"):
+            values = function(*(own.values.reshape(1, len(self._times) - 1, -1) for own in parts)).ravel()
+        loadings = jacobian(at, np.zeros(parts[0].loadings.shape[1]), len(values))
+        has_se = np.isfinite(values) & np.isfinite(loadings).all(axis=1)
+        loadings[~has_se] = 0.0
+        outside = ((values < -1e-9) & (not rate.is_signed)) | (rate.is_chance & (values > 1 + 1e-9))
+        status = np.select(
+            [~np.isfinite(values), outside, ~loadings.any(axis=1)], [CONFOUNDED, OUT_OF_RANGE, BOUNDARY], OK
+        )
+        return Estimates(labels, values, loadings, status, has_se, LINKS[rate.links[0]])
 
     def _estimates(self, name: str) -> Estimates:
         model, parts = self.model, [own[name] for own in self._series]

@@ -34,7 +34,7 @@ class CoefficientModel(LikelihoodModel, ABC):
     def hessian(self, params: Params) -> Array:
         """The Hessian of the log-likelihood."""
         point, back = self._coordinates(params), self._from_coefficients
-        if not self._design.effects:
+        if not self._design.is_mixed:
             return back.T @ self._objective().hessian(point) @ back
         found = self._marginal(point)
         return back * np.nan if found is None else back.T @ laplace_of(self).hessian(found, self._design.outer) @ back
@@ -61,7 +61,7 @@ class CoefficientModel(LikelihoodModel, ABC):
 
     def _value_and_gradient(self, point: Array) -> tuple[float, Array]:
         """The gradient is in the outer coordinates."""
-        if not self._design.effects:
+        if not self._design.is_mixed:
             return self._objective()(point)
         found, outer = self._marginal(point), self._design.outer
         return (-np.inf, outer * np.nan) if found is None else (found.value, found.gradient[outer])

@@ -30,7 +30,7 @@ _QUICK_TOLERANCE, _QUICK_MODE = 1e-2, 1.0
 def laplace_of(model: CoefficientModel, reml: bool = False) -> Laplace:
     design = model._design
     inner = np.union1d(design.latent, design.fixed_effects) if reml else design.latent
-    return Laplace(model._objective(), design.effects, inner)
+    return Laplace(model._objective(), design.effects, design.latent, inner)
 
 
 def with_typical_sds(laplace: Laplace, point: Array, sds: list[int]) -> Array:

@@ -24,6 +24,7 @@ from ddml.inference.solution import Quantity, Solution
 from ddml.inference.status import Range
 from ddml.models.intervals import Intervals
 from ddml.models.mixed_fitting import laplace_of, refit
+from ddml.models.quantities import true_covariate
 from ddml.models.results import Results
 
 if TYPE_CHECKING:
@@ -84,6 +85,8 @@ class MixedResults(Results):
         return table
 
     def _quantity(self, name: str) -> Quantity:
+        if name in self.model._design.measured:
+            return true_covariate(self.model, name)
         if name != "sd":
             return super()._quantity(name)
         design = self.model._design
@@ -116,7 +119,8 @@ class MixedResults(Results):
 
     @property
     def _quantity_names(self) -> list[str]:
-        return [*super()._quantity_names, "sd"] if self.model._design.effects else super()._quantity_names
+        design = self.model._design
+        return [*super()._quantity_names, *design.measured, *(["sd"] if design.effects else [])]
 
     def _fingerprint(self) -> str:
         design = self.model._design

@@ -25,6 +25,7 @@ def have_one_form(first: FormulaModel, second: FormulaModel) -> bool:
     return (
         type(first) is type(second)
         and links[0] == links[1]
+        and not (first._design.measured or second._design.measured)
         and same_rows
         and same_times
         and first._variety == second._variety
@@ -36,6 +37,21 @@ def is_nested(small: FormulaModel, large: FormulaModel) -> bool:
     return have_one_form(small, large) and all(
         block_is_nested(blocks[name], block) for name, block in large._design.blocks.items()
     )
+
+
+def may_be_nested(small: FormulaModel, large: FormulaModel) -> bool:
+    """False only if a parameter that both models have rules it out."""
+    if have_one_form(small, large):
+        return is_nested(small, large)
+    if not np.array_equal(small._histories._symbols, large._histories._symbols):
+        return True
+    for name in {"phi", "p"} & set(small._design.blocks) & set(large._design.blocks):
+        own, other = small._design.blocks[name], large._design.blocks[name]
+        rows, large_rows = _pairs(own, other)
+        # Under any link, what the larger model holds equal must be equal in the smaller.
+        if len(np.unique(large_rows)) < len(rows):
+            return False
+    return True
 
 
 def block_is_nested(small: Block, large: Block) -> bool:

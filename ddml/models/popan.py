@@ -93,7 +93,7 @@ class POPAN(FormulaModel):
         return self._tally.first.sum(axis=0)
 
     def _block(self, spec: Specification) -> Block:
-        data = self.histories
+        data = self._histories
         n_groups = len(data._partition(data.groups)[1])
         for name in spec.needs.columns:
             if len(data._partition([*data.groups, name])[1]) > n_groups:
@@ -116,7 +116,7 @@ class POPAN(FormulaModel):
         return self._design.blocks["pent"].spec.link != "mlogit" or super()._has_walls
 
     def _kernel(self, reals: Reals, barrier: float) -> Evaluation:
-        phi, slope = over_intervals(reals["phi"], self.histories._intervals)
+        phi, slope = over_intervals(reals["phi"], self._histories._intervals)
         llf, gradient = popan_likelihood(self._tally, phi, reals["p"], reals["pent"], reals["N"], barrier)
         gradient["phi"] *= slope
         gradient["N"] = gradient.pop("f0")
@@ -162,17 +162,17 @@ class POPAN(FormulaModel):
         return None if name == "N" else super()._formula_behind("N" if name == "f0" else name)
 
     def _start_values(self, rough: Rough) -> dict[str, Array | float]:
-        n_intervals = self.histories.n_occasions - 1
+        n_intervals = self._histories.n_occasions - 1
         entries = max(rough.lam, 1.0) - rough.phi
         return {
-            "phi": rough.phi ** (1 / self.histories._intervals.mean()),
+            "phi": rough.phi ** (1 / self._histories._intervals.mean()),
             "p": rough.p,
             "pent": entries / (1 + entries * n_intervals),
             "N": self._caught * (1 - rough.p) * (1 - rough.phi + 1 / n_intervals) / rough.p,
         }
 
     def _saturated_llf(self) -> float:
-        data = self.histories
+        data = self._histories
         constant = gammaln(self._caught + 1).sum() - gammaln(self._tally.first + 1).sum()
         return saturated_likelihood(data._caught, data._freq, self._strata.code, with_losses=False) + constant
 
@@ -190,7 +190,7 @@ class POPAN(FormulaModel):
             return replace(super()._quantity("N" if name == "f0" else name, solution), null=self._own_null(solution))
         if name == "N_super":
             return Quantity(
-                quantities.class_labels(self.histories, self.histories.groups),
+                quantities.class_labels(self._histories, self._histories.groups),
                 lambda points: self._caught + self._design.reals(points)["N"],
                 Range(lower=self._caught),
                 LINKS["log"],
@@ -235,7 +235,7 @@ class POPAN(FormulaModel):
         size = run_forward(ever_present[:, 0] - entries.sum(axis=1), phi, entries - lost * phi)
         if name == "N":
             return size
-        lam = (size[:, 1:] / (size[:, :-1] - lost)) ** (1 / self.histories._intervals[:, None])
+        lam = (size[:, 1:] / (size[:, :-1] - lost)) ** (1 / self._histories._intervals[:, None])
         return {"lam": lam, "gamma": reals["phi"] / lam, "f": lam - reals["phi"]}[name]
 
     def _draw(self, reals: Reals, rng: np.random.Generator) -> Histories:
@@ -246,4 +246,4 @@ class POPAN(FormulaModel):
         first = simulation.draw_categories(chances, stratum, rng)
         loss = simulation.loss_shares(self._tally.lost, self._tally.caught)
         caught, lost = simulation.draw_histories(first, stratum, self._survival(reals), reals["p"], loss, rng)
-        return simulation.as_histories(self.histories, self._strata.example[stratum], caught, lost, self._columns)
+        return simulation.as_histories(self._histories, self._strata.example[stratum], caught, lost, self._columns)

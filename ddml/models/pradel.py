@@ -1,7 +1,7 @@
 """Pradel's model of survival and population growth."""
 
 from dataclasses import replace
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -10,6 +10,7 @@ from ddml.arrays import Array
 from ddml.data.histories import Histories
 from ddml.design.block import Block
 from ddml.design.design import Reals
+from ddml.design.formula import crossed
 from ddml.design.links import LINKS
 from ddml.design.parameter import GAMMA, LAM, PHI, F, P, Parameter
 from ddml.design.specification import Specification
@@ -18,12 +19,14 @@ from ddml.inference.estimates import BOUNDARY, CONFOUNDED
 from ddml.inference.solution import Quantity, Solution
 from ddml.inference.status import Range
 from ddml.likelihoods.by_history import Distinct, log_fates, log_first_captures, log_recaptures
-from ddml.likelihoods.pradel import Trajectory, pradel_likelihood, trajectory
+from ddml.likelihoods.pradel import Trajectory, pradel_likelihood, realised_likelihood, spared_share, trajectory
 from ddml.likelihoods.recapture import recapture_means
 from ddml.likelihoods.saturated import saturated_likelihood
 from ddml.likelihoods.terms import Evaluation, in_parts, over_intervals
+from ddml.likelihoods.traced import compounded
 from ddml.models import quantities, simulation
 from ddml.models.base import DesignData, Fixed, FormulaModel, Links, TimeCovariates
+from ddml.models.requirements import require_resightings
 from ddml.models.results import Results
 from ddml.models.starts import Rough
 
@@ -52,6 +55,9 @@ class Pradel(FormulaModel):
         The formula for recruits per animal and unit of time.
     eta : str
         The formula for the chance of release after capture. It is fixed at 1 where none were lost.
+    resighting : bool
+        Whether unmarked animals were counted and not marked; see `Histories.with_unmarked`. They stand as losses in the
+        data but stay in the population, so growth is their equation 8, and seniority their equation 21.
     time_covariates, fixed, links, design : optional
         As in `CJS`. The default link of `lam` and `f` is ``"log"``.
 
@@ -63,9 +69,11 @@ class Pradel(FormulaModel):
     ['sex', 'time', 'estimate', 'se', 'lower', 'upper', 'status']
     """
 
-    _FAMILY = "Pradel"
-    _PARAMETERS = (PHI, P, LAM, GAMMA, F, Parameter("eta", "start"))
+    _FAMILY: ClassVar[str] = "Pradel"
+    _PARAMETERS: ClassVar[tuple[Parameter, ...]] = (PHI, P, LAM, GAMMA, F, Parameter("eta", "start"))
     _DERIVED: ClassVar[tuple[str, ...]] = ("lam", "gamma", "f", "lam_realized", "N", "B", "index")
+
+    resighting = False
 
     def __init__(
         self,
@@ -77,6 +85,7 @@ class Pradel(FormulaModel):
         gamma: str | None = None,
         f: str | None = None,
         eta: str = "~time",
+        resighting: bool = False,
         time_covariates: TimeCovariates = None,
         fixed: Fixed = None,
         links: Links = None,
@@ -86,8 +95,28 @@ class Pradel(FormulaModel):
         if len(forms) > 1:
             raise ModelError(f"Pradel was given {' and '.join(forms)}. Give one: the others follow from it.")
         self._form = next(iter(forms), "lam")
-        formulas = {"phi": phi, "p": p, self._form: forms.get(self._form, "~1"), "eta": eta}
+        formulas = {"phi": phi, "p": p, self._form: forms.get(self._form, "~1")}
+        formulas["eta"] = self._release_formula(data, eta, resighting)
         super().__init__(data, formulas, time_covariates, fixed, links, design)
+
+    def _release_formula(self, data: Histories, eta: str, resighting: bool) -> str:
+        if not isinstance(resighting, bool | np.bool_):
+            raise ModelError(f"resighting is {resighting!r}. Give True or False.")
+        self.resighting = bool(resighting)
+        if not resighting:
+            return eta
+        require_resightings(data, type(self).__name__, eta)
+        # Each group has its own share of marked animals.
+        return "~" + crossed(["time", *data.groups])
+
+    @property
+    def _is_realised(self) -> bool:
+        """Whether the formulas give growth after the losses."""
+        return self.resighting
+
+    @property
+    def _variety(self) -> Any:
+        return self.resighting
 
     def _block(self, spec: Specification) -> Block:
         if spec.parameter.name != "eta":
@@ -116,22 +145,34 @@ class Pradel(FormulaModel):
 
     def _kernel(self, reals: Reals, barrier: float) -> Evaluation:
         growth = self._growth(reals)
-        phi, phi_slope = over_intervals(reals["phi"], self.histories._intervals)
-        lam, lam_slope = over_intervals(growth, self.histories._intervals)
-        llf, gradient = in_parts(pradel_likelihood, self._tally, phi, reals["p"], lam, reals["eta"], barrier=barrier)
+        phi, phi_slope = over_intervals(reals["phi"], self._histories._intervals)
+        lam, lam_slope = over_intervals(growth, self._histories._intervals)
+        kernel = realised_likelihood if self._is_realised else pradel_likelihood
+        llf, gradient = in_parts(kernel, self._tally, phi, reals["p"], lam, reals["eta"], barrier=barrier)
         gradient["phi"] *= phi_slope
         gradient["lam"] *= lam_slope
+        self._pull_growth(reals, growth, gradient)
+        return llf, gradient
+
+    def _pull_growth(self, reals: Reals, growth: Array, gradient: Reals) -> None:
+        """Carry the gradient in growth back to the parameters that make it."""
         if self._form == "gamma":
             gradient["phi"] += gradient["lam"] / reals["gamma"]
             gradient["gamma"] = -gradient["lam"] * growth / reals["gamma"]
         elif self._form == "f":
             gradient["phi"] += gradient["lam"]
             gradient["f"] = gradient["lam"]
-        return llf, gradient
+
+    def _whole_growth(self, reals: Reals) -> Array:
+        """Growth over each interval, of the animals that were left after its first occasion."""
+        lam = compounded(self._growth(reals), self._histories._intervals)
+        return lam / spared_share(reals["p"], reals["eta"]) if self._is_realised else lam
+
+    def _reported_growth(self, reals: Reals) -> Array:
+        return self._growth(reals)
 
     def _trajectory(self, reals: Reals) -> Trajectory:
-        lam = over_intervals(self._growth(reals), self.histories._intervals)[0]
-        return trajectory(self._survival(reals), reals["p"], lam, reals["eta"])
+        return trajectory(self._survival(reals), reals["p"], self._whole_growth(reals), reals["eta"])
 
     def _observables(self, reals: Reals, released: Array) -> Array:
         firsts = self._trajectory(reals).unmarked * reals["p"]
@@ -148,7 +189,7 @@ class Pradel(FormulaModel):
         return 1 - reals["eta"]
 
     def _start_values(self, rough: Rough) -> dict[str, Array | float]:
-        power = 1 / self.histories._intervals.mean()
+        power = 1 / self._histories._intervals.mean()
         by_time = "time" in self._design.blocks[self._form].spec.formula.names
         return self._values_for(rough.phi**power, rough.p, (rough.lam_by_time if by_time else rough.lam) ** power)
 
@@ -157,13 +198,15 @@ class Pradel(FormulaModel):
         return {"phi": phi, "p": p, "lam": lam, "gamma": phi / lam, "f": lam - phi, "eta": eta}
 
     def _saturated_llf(self) -> float:
-        data = self.histories
+        data = self._histories
         return saturated_likelihood(data._caught, data._freq, self._strata.code, with_losses=True)
 
     def _watched(self, point: Array) -> list[str]:
         reals = self._design.reals(point[None])
         watched = super()._watched(point)
-        return [*watched, "f"] if "f" not in watched and np.any(self._growth(reals) < reals["phi"]) else watched
+        return (
+            [*watched, "f"] if "f" not in watched and np.any(self._reported_growth(reals) < reals["phi"]) else watched
+        )
 
     def _notes(self, results: Results) -> list[str]:
         lam = results._estimates("lam")
@@ -201,12 +244,13 @@ class Pradel(FormulaModel):
         return quantities.predicted(self._design, name, rows, ["phi", driver], rate)
 
     def _rate(self, name: str, reals: Reals) -> Array:
-        lam = self._growth(reals)
         if name == "lam_realized":
-            return lam * self._trajectory(reals).spared ** (1 / self.histories._intervals[:, None])
+            spared = 1.0 if self._is_realised else spared_share(reals["p"], reals["eta"])
+            return self._growth(reals) * spared ** (1 / self._histories._intervals[:, None])
         if name == "index":
             size = self._trajectory(reals).size
             return size / size[:, 1:2]
+        lam = self._reported_growth(reals)
         return {"lam": lam, "gamma": reals["phi"] / lam, "f": lam - reals["phi"]}[name]
 
     def _absolute(self, reals: Reals) -> Trajectory:
@@ -230,11 +274,13 @@ class Pradel(FormulaModel):
 
     def _count(self, name: str, solution: Solution) -> Quantity:
         caught = self._tally.first.sum(axis=0)
-        group = self.histories._partition(self.histories.groups)[0][self._strata.example]
+        group = self._histories._partition(self._histories.groups)[0][self._strata.example]
         membership = np.equal.outer(group, np.arange(group.max() + 1)).astype(float)
 
         def by_stratum(reals: Reals) -> Array:
             path = self._absolute(reals)
+            if name == "B" and self.resighting:
+                return path.size[:, 1:] - path.size[:, :-1] * self._survival(reals)
             return path.size if name == "N" else path.entries
 
         # The likelihood takes the number caught as given, so its binomial error comes on top.
@@ -245,10 +291,16 @@ class Pradel(FormulaModel):
 
     def _draw(self, reals: Reals, rng: np.random.Generator) -> Histories:
         """The number of animals caught stays as it is, since the likelihood conditions on it."""
-        data, tally = self.histories, self._tally
+        data, tally = self._histories, self._tally
         source = np.repeat(np.arange(len(data._freq)), np.abs(data._freq))
         stratum = self._strata.code[source]
         first = simulation.draw_categories((self._trajectory(reals).unmarked * reals["p"])[0], stratum, rng)
         loss = np.vstack([1 - reals["eta"][0], simulation.loss_shares(tally.lost[-1], tally.caught[-1])])
-        caught, lost = simulation.draw_histories(first, stratum, self._survival(reals), reals["p"], loss, rng)
+        if self.resighting:
+            # Only unmarked animals go unreleased, so all of those counts come from first sightings.
+            path, phi = self._trajectory(reals), self._survival(reals)
+            unmarked = rng.random(len(first)) < (loss * path.size / path.unmarked)[0, first, stratum]
+            caught, lost = simulation.draw_recaptures(first, stratum, phi, reals["p"][:, 1:], 0 * loss, unmarked, rng)
+        else:
+            caught, lost = simulation.draw_histories(first, stratum, self._survival(reals), reals["p"], loss, rng)
         return simulation.as_histories(data, source, caught, lost, data._covariates)

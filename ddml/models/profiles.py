@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import partial
+from itertools import islice
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -12,6 +13,7 @@ import pandas as pd
 from ddml.arrays import Array
 from ddml.errors import ConvergenceWarning, ModelError, listing, warn
 from ddml.inference.estimates import CONFOUNDED, FIXED, Estimates, normal_quantile
+from ddml.inference.maximum import Search
 from ddml.inference.parallel import parallel_map
 from ddml.inference.solution import Quantity
 from ddml.inference.tether import Knot, RowProfile
@@ -23,6 +25,8 @@ if TYPE_CHECKING:
     from ddml.models.results import Results
 
 _KNOTS_A_SIDE, _BEYOND = 12, 1.35
+# Each end is checked from further starts below this many observations a coefficient, in a model up to this size.
+_SPARSE, _CHEAP, _FURTHER_STARTS = 10, 2000, 6
 
 
 @dataclass(frozen=True)
@@ -101,7 +105,23 @@ def _row_profile(fit: Results, quantity: Quantity, estimates: Estimates, row: in
         return quantity.function(points).reshape(len(points), -1)[:, row]
 
     outside = 0.0 if quantity.outside_errors is None else float(np.linalg.norm(quantity.outside_errors[row]))
-    return RowProfile(search, function, Knot(float(estimates.values[row]), 0.0, 0.0, start), fit.llf, outside)
+    return RowProfile(
+        search,
+        function,
+        Knot(float(estimates.values[row]), 0.0, 0.0, start),
+        fit.llf,
+        outside,
+        _other_starts(fit, search, start),
+    )
+
+
+def _other_starts(fit: Results, search: Search, start: Array) -> list[Array]:
+    """Only sparse data give a profile several branches."""
+    design, rng = fit.model._design, np.random.default_rng(0)
+    if design.is_mixed or fit.nobs > _SPARSE * len(start) or len(start) * design.n_cells > _CHEAP:
+        return []
+    scattered = (start + design.jitter(rng, 4.0) for _ in range(10 * _FURTHER_STARTS))
+    return list(islice((point for point in scattered if search.objective(point)[0] > -np.inf), _FURTHER_STARTS))
 
 
 def _guesses(quantity: Quantity, estimates: Estimates, row: int, z: float) -> tuple[float, float]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -20,7 +21,7 @@ from ddml.inference.status import Range
 if TYPE_CHECKING:
     from ddml.models.base import FormulaModel
 
-_RATES = {
+RATES = {
     "phi": PHI,
     "p": P,
     "lam": LAM,
@@ -33,7 +34,7 @@ _RATES = {
 
 def modelled(design: Design, name: str) -> Quantity:
     block = design.blocks[name]
-    extent = _extent(block.parameter, block.spec.variables.data)
+    extent = rate_range(block.parameter, block.spec.variables.data._intervals)
     return Quantity(
         block.labels(),
         lambda points: design.rows(name, points)[:, block.order],
@@ -43,37 +44,43 @@ def modelled(design: Design, name: str) -> Quantity:
     )
 
 
+def in_units(quantity: Quantity, unit: float) -> Quantity:
+    """The same quantity, whose status is judged against this typical size."""
+    return replace(quantity, extent=replace(quantity.extent, unit=unit))
+
+
 def predicted(
     design: Design, name: str, frame: pd.DataFrame, sources: Sequence[str], function: Callable[[Reals], Array]
 ) -> Quantity:
     """A rate on new rows, as a function of these parameters on them."""
     parts = {source: new_rows(design.blocks[source], frame) for source in sources}
     block = design.blocks[sources[0]]
-    rate = block.parameter if name == sources[0] or name not in _RATES else _RATES[name]
+    rate = block.parameter if name == sources[0] or name not in RATES else RATES[name]
     return Quantity(
         pd.DataFrame(index=range(len(frame))),
         lambda points: function({own: part.values(points[:, design.slices[own]]) for own, part in parts.items()}),
-        _extent(rate, block.spec.variables.data),
+        rate_range(rate, block.spec.variables.data._intervals),
         block.link if rate is block.parameter else LINKS[rate.links[0]],
+        estimated=parts[sources[0]].estimated if len(sources) == 1 else False,
         undetermined=~np.all([part.estimable for part in parts.values()], axis=0),
     )
 
 
 def derived_rate(model: FormulaModel, name: str, function: Callable[[Reals], Array]) -> Quantity:
     """A series with a row for each time and stratum."""
-    rate, data = _RATES[name], model.histories
+    rate, data = RATES[name], model._histories
     labels = rate_labels(model, rate)
     return Quantity(
         labels,
         lambda points: function(model._design.reals(points)),
-        _extent(rate, data),
+        rate_range(rate, data._intervals),
         LINKS[rate.links[0]],
     )
 
 
 def derived_count(model: FormulaModel, function: Callable[[Reals], Array], *, present: bool) -> Quantity:
     """A number of animals in each group: those present at each occasion, or those that enter after it."""
-    data = model.histories
+    data = model._histories
     group, examples = data._partition(data.groups)
     caught = data._tally(group, len(examples)).caught
     times = data._times if present else data._times[:-1]
@@ -87,8 +94,19 @@ def derived_count(model: FormulaModel, function: Callable[[Reals], Array], *, pr
     )
 
 
+def true_covariate(model: FormulaModel, name: str) -> Quantity:
+    """The true values of a covariate that is an estimate."""
+    design, own = model._design, model._design.measured[name]
+    return Quantity(
+        pd.DataFrame({"time": model._histories._times[own.occasions]}),
+        lambda points: (own.given.values + design.corrections(name, points))[:, own.occasions],
+        Range(unit=float(np.nanstd(own.given.values)), is_signed=True),
+        LINKS["identity"],
+    )
+
+
 def rate_labels(model: FormulaModel, rate: Parameter) -> pd.DataFrame:
-    data = model.histories
+    data = model._histories
     return at_times(class_labels(data, model._columns), data._times[rate.occasions(data.n_occasions)])
 
 
@@ -106,10 +124,11 @@ def at_times(classes: pd.DataFrame, times: Array) -> pd.DataFrame:
     return labels.reset_index(drop=True).assign(time=np.repeat(times, len(classes)))
 
 
-def _extent(parameter: Parameter, data: Histories) -> Range:
-    span = float(data._intervals.mean())
+def rate_range(parameter: Parameter, intervals: Array) -> Range:
+    span = float(intervals.mean())
     return Range(
         parameter.is_chance,
         power=span if parameter.per_time == "compounds" else 1.0,
         unit=1 / span if parameter.per_time == "adds" else 1.0,
+        is_signed=parameter.is_signed,
     )

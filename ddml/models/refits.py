@@ -62,6 +62,9 @@ def bootstrap_intervals(
         ends[known] = np.nanquantile(draws[:, known], [alpha / 2, 1 - alpha / 2], axis=0, method="weibull").T
     centre, link = estimates.values[:, None], estimates.link
     widened = centre + np.sqrt(fit.c_hat) * (ends - centre)
+    if estimates.floor is not None:
+        # A simulated study has a catch of its own, which may be below the real one.
+        widened = np.maximum(widened, estimates.floor[:, None])
     return np.clip(widened, np.minimum(link.lowest, ends[:, :1]), np.maximum(link.highest, ends[:, 1:]))
 
 
@@ -88,7 +91,7 @@ def _draw(
     if own.labels.shape != estimates.labels.shape or len(own.values) != len(estimates.values):
         return None
     values = np.where(own.status == CONFOUNDED, np.nan, own.values)
-    if refit.model._design.effects:
+    if refit.model._design.is_mixed:
         # Each study has random effects of its own, so what carries over is the error in predicting them.
         link = estimates.link
         true, seen, fitted = (

@@ -9,10 +9,12 @@ from typing import TYPE_CHECKING
 import pandas as pd
 from statsmodels.iolib.summary import Summary
 
-from ddml.arrays import Seed
+from ddml.arrays import Array, Seed
 from ddml.data.histories import as_names
+from ddml.design.parameter import Parameter
 from ddml.errors import ModelError, choices, listing
 from ddml.inference.estimates import BOUNDARY, CONFOUNDED, OUT_OF_RANGE, Estimates, joint_covariance
+from ddml.models.growth import Contributions, OfSeries, geometric_mean, survivors_and_recruits
 from ddml.models.intervals import Intervals
 from ddml.models.plotting import plot_table
 
@@ -93,6 +95,33 @@ class ReportsEstimates(ABC):
         if not wanted:
             raise ModelError(f"cov_estimates needs at least one name. {choices('', self._quantity_names)}")
         return joint_covariance({name: self._named(name) for name in wanted})
+
+    def geometric_mean(
+        self, name: str = "lam", *, start: float | None = None, end: float | None = None, alpha: float = 0.05
+    ) -> pd.DataFrame:
+        """The mean of a rate per unit of time, from the occasion `start` to the occasion `end`, for each group.
+
+        Each interval weighs by its length. By default the span is the longest that begins and ends with an estimate.
+        """
+        return geometric_mean(self, name, start, end, alpha)
+
+    def contributions(self, *, alpha: float = 0.05) -> Contributions:
+        """The shares of survivors and recruits in growth, with ``growth_after`` and ``management``."""
+        return survivors_and_recruits(self, alpha)
+
+    @property
+    @abstractmethod
+    def _times(self) -> Array: ...
+
+    @abstractmethod
+    def _function_of(
+        self, names: Sequence[str], function: OfSeries, labels: pd.DataFrame, rate: Parameter
+    ) -> Estimates:
+        """The estimates of an analytic function of some yearly rates. `rate` says what kind of number it is."""
+
+    def _by_time(self, name: str) -> Estimates:
+        """A rate with a row for every time and class."""
+        return self._estimates(name)
 
     @property
     @abstractmethod

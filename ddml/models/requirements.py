@@ -4,7 +4,7 @@ import numpy as np
 
 from ddml.arrays import Array
 from ddml.data.histories import Histories
-from ddml.errors import DataError, ModelError
+from ddml.errors import DataError, DataWarning, ModelError, warn
 
 
 def require_single_state(data: Histories, model: str) -> None:
@@ -41,6 +41,25 @@ def require_shared_dots(data: Histories, dots: Array, model: str) -> None:
         raise ModelError(
             f"{model} needs the same dots for a whole group, since it also describes the animals never caught, but "
             f"{texts[0]!r} and {texts[1]!r} differ. Group the animals by where they were sought, or use CJS."
+        )
+
+
+def require_resightings(data: Histories, model: str, eta: str) -> None:
+    require_single_state(data, model)
+    if "".join(str(eta).split()) != "~time":
+        raise ModelError("With resighting=True, eta is each year's share of marked animals. Leave eta out.")
+    lost = (data._freq < 0) & ~data._caught[:, -1]
+    marked = data._caught.sum(axis=1) > 1
+    if not (lost & ~marked).any():
+        raise ModelError(
+            "resighting=True needs counts of unmarked animals, and the data have none. Add them with "
+            "data.with_unmarked(counts)."
+        )
+    if (lost & marked).any():
+        warn(
+            f"{-data._freq[lost & marked].sum()} marked animal(s) were not released. With resighting=True they count "
+            "as staying in the population, which overstates seniority.",
+            DataWarning,
         )
 
 

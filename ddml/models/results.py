@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property
 from numbers import Integral
@@ -14,30 +14,33 @@ import pandas as pd
 from statsmodels.iolib.summary import Summary
 
 from ddml.arrays import Array, Seed
-from ddml.data.histories import Histories
+from ddml.design.parameter import Parameter
 from ddml.errors import ConvergenceWarning, DdmlWarning, ModelError, RangeWarning, listing, warn
-from ddml.inference.estimates import FIXED, OUT_OF_RANGE, Estimates
+from ddml.inference.estimates import OUT_OF_RANGE, Estimates
 from ddml.inference.maximum import Search
 from ddml.inference.solution import Neighbour, Quantity, Solution
 from ddml.models.boundaries import loosened
 from ddml.models.coefficients import LabelledResults
 from ddml.models.criteria import checked_c_hat, information_criterion
 from ddml.models.diagnostics import Diagnostics
+from ddml.models.growth import OfSeries
 from ddml.models.hypotheses import Hypotheses
 from ddml.models.intervals import Intervals
 from ddml.models.plotting import plot_fit
 from ddml.models.prediction import Prediction
 from ddml.models.profiles import Profile, profile_curve
-from ddml.models.quantities import rate_labels
 from ddml.models.reporting import ReportsEstimates
 from ddml.models.sandwich import NONROBUST, SANDWICH, checked_cov_type, with_sandwich
 from ddml.models.saving import fit_state
-from ddml.models.summary import coefficient_summary
+from ddml.models.summary import coefficient_summary, rounded
+from ddml.models.yearly import of_series, yearly_estimates
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
     from ddml.models.base import FormulaModel
+
+_SCORES = ("Log-likelihood", "AICc", "Deviance")
 
 
 class Results(Hypotheses, ReportsEstimates, Diagnostics):
@@ -121,7 +124,7 @@ class Results(Hypotheses, ReportsEstimates, Diagnostics):
         self._require_profiles()
         return profile_curve(self, self._quantity(name), estimates, name, row, alpha)
 
-    def simulate(self, *, seed: Seed = None) -> Histories:
+    def simulate(self, *, seed: Seed = None) -> Any:
         """New histories from the fitted model, on the same occasions and in the same groups.
 
         `CJS` keeps each animal's first release, `Pradel` the number caught, `POPAN` the superpopulation, and
@@ -132,16 +135,12 @@ class Results(Hypotheses, ReportsEstimates, Diagnostics):
     def summary(self, *, alpha: float = 0.05) -> Summary:
         """The fit and its coefficients, with a note on each estimate that needs care."""
         model = self.model
-        facts = {
-            "Animals": model.histories.n_animals,
-            "Log-likelihood": f"{self.llf:.4f}",
-            "Occasions": model.histories.n_occasions,
-            "AICc": f"{self.aicc:.4f}",
-            "Effective sample size": self.nobs,
-            "Deviance": f"{self.deviance:.4f}",
-            "Parameters": self.n_params,
-            "Converged": "yes" if self.converged else "NO",
-        }
+        sizes = [*model._facts().items(), ("Effective sample size", self.nobs), ("Parameters", self.n_params)]
+        scores = [
+            (title, rounded(own, 4)) for title, own in zip(_SCORES, (self.llf, self.aicc, self.deviance), strict=True)
+        ]
+        scores.append(("Converged", "yes" if self.converged else "NO"))
+        facts: dict[str, Any] = dict(fact for pair in zip(sizes, scores, strict=True) for fact in pair)
         if self.c_hat != 1:
             facts |= {"c-hat": f"{self.c_hat:.4f}", "QAICc": f"{self.qaicc:.4f}"}
         if self.cov_type == SANDWICH:
@@ -216,21 +215,18 @@ class Results(Hypotheses, ReportsEstimates, Diagnostics):
         """The search along a profile, and a start that is clear of every boundary."""
         return Search(self.model._objective(), 200, self.model._has_walls, 1e-8), self._solution.maximum.inside
 
+    @property
+    def _times(self) -> Array:
+        return self.model._histories._times
+
     def _by_time(self, name: str) -> Estimates:
-        """A rate with a row for every time and stratum, even where its formula repeats a value."""
-        own, block = self._estimates(name), self.model._design.blocks.get(name)
-        if block is None or self.model._HAS_DENSITY:
-            return own
-        rows = block.layout().rows.ravel()
-        # At a dot, the chance of capture is 0.
-        return replace(
-            own,
-            labels=rate_labels(self.model, block.parameter),
-            values=np.where(rows < 0, 0.0, own.values[rows]),
-            loadings=own.loadings[rows] * (rows >= 0)[:, None],
-            status=np.where(rows < 0, FIXED, own.status[rows]),
-            has_se=own.has_se[rows] | (rows < 0),
-        )
+        return yearly_estimates(self.model, name, self._quantity(name), self._estimates(name))
+
+    def _function_of(
+        self, names: Sequence[str], function: OfSeries, labels: pd.DataFrame, rate: Parameter
+    ) -> Estimates:
+        quantity = of_series(self.model, [self._quantity(name) for name in names], function, labels, rate)
+        return self._solution.estimates(quantity, self._neighbour)
 
     def _problems(self) -> Iterator[tuple[type[DdmlWarning], str]]:
         """What a user must be warned of."""

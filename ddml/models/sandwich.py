@@ -21,10 +21,12 @@ def checked_cov_type(model: FormulaModel, cov_type: str) -> str:
     if str(cov_type).lower() not in _SPELLINGS:
         raise ModelError(f"cov_type is {cov_type!r}. {choices(cov_type, [NONROBUST, SANDWICH])}")
     cov_type = _SPELLINGS[cov_type.lower()]
-    if cov_type == SANDWICH and (model._design.effects or model._HAS_DENSITY):
+    if cov_type == SANDWICH and (model._design.is_mixed or model._HAS_DENSITY):
         raise ModelError(
             "Sandwich errors take animals as independent, and random effects or density link them. Leave cov_type out."
         )
+    if cov_type == SANDWICH and not model._HAS_SANDWICH:
+        raise ModelError("Sandwich errors need a likelihood that is a sum over animals. Leave cov_type out.")
     return cov_type
 
 

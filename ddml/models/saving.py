@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import ddml
 from ddml.arrays import Array
 from ddml.data.documents import FilePath, encoded, write_atomically
+from ddml.errors import label
 
 if TYPE_CHECKING:
     from ddml.models.results import Results
@@ -36,8 +37,8 @@ def fit_state(fit: Results) -> dict[str, Any]:
     kind = type(model)
     return {
         "kind": "fit",
-        "model": kind.__name__ if getattr(ddml, kind.__name__, None) is kind else f"{kind.__module__}.{kind.__name__}",
-        "data": model.histories,
+        "model": kind.__name__ if kind.__module__.startswith("ddml.") else f"{kind.__module__}.{kind.__name__}",
+        "data": model._source,
         "options": model._options(),
         "params": named(fit.params),
         "bse": named(fit.bse),
@@ -59,12 +60,14 @@ def fit_state(fit: Results) -> dict[str, Any]:
 
 def latent_names(model: Any) -> list[tuple[str, str]]:
     """The standard deviation and the level of each latent coordinate, in order."""
+    times = model._histories._times.tolist()
+    of_covariates = [(name, label(times[at])) for name, own in model._design.measured.items() for at in own.occasions]
     return [
         (f"{name}.sd({term})", level)
         for name, block in model._design.blocks.items()
         for term in block.predictor.random_terms
         for level in block.coding.levels[term]
-    ]
+    ] + of_covariates
 
 
 def _modes(fit: Results) -> dict[str, dict[str, float]]:

@@ -98,7 +98,7 @@ def _describe_fit_tests(section: Section, data: Histories) -> None:
 def _describe_rates(section: Section, models: ModelSet) -> None:
     fits = [fit for fit in models.fits.values() if fit.converged] or [models.best]
     # A group term multiplies the table, so it has to earn its place.
-    fit = next((fit for fit in fits if not fit.model.histories.groups and fit.aicc < fits[0].aicc + 2), fits[0])
+    fit = next((fit for fit in fits if not fit.model._histories.groups and fit.aicc < fits[0].aicc + 2), fits[0])
     which = "the best model" if fits[0] is models.best else "the best model that converged"
     if fit is not fits[0]:
         which = f"a model without groups, within 2 in AICc of {which}"

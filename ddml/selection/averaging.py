@@ -15,8 +15,8 @@ from ddml.models.results import Results
 
 def matched_estimates(fits: Sequence[Results], name: str) -> list[Estimates]:
     """Each fit's estimates on the same rows: one for each combination of values that applies to some animal."""
-    first = fits[0].model.histories
-    for data in (fit.model.histories for fit in fits):
+    first = fits[0].model._histories
+    for data in (fit.model._histories for fit in fits):
         same_times = np.array_equal(data._times, first._times)
         if not (same_times and data.groups == first.groups and np.array_equal(data._symbols, first._symbols)):
             raise ModelError("The fits have different times, groups or orders of rows. Fit all to the same Histories.")
@@ -70,7 +70,7 @@ def _layout(fit: Results, name: str, estimates: Estimates) -> Layout:
     if quantity.layout is not None:
         return quantity.layout()
     columns = ["time" if column == "time_" else column for column in estimates.labels if column != "time"]
-    return Layout.by_time(len(estimates.values), fit.model.histories._partition(columns)[0])
+    return Layout.by_time(len(estimates.values), fit.model._histories._partition(columns)[0])
 
 
 def summed_weights(fits: Sequence[Results], weights: Array) -> pd.Series:

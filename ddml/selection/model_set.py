@@ -10,7 +10,6 @@ import numpy as np
 import pandas as pd
 
 from ddml.data.documents import FilePath
-from ddml.data.histories import Histories
 from ddml.errors import ConvergenceWarning, ModelError, ReliabilityWarning, choices, listing, warn
 from ddml.models.criteria import CRITERIA, checked_c_hat
 from ddml.models.hypotheses import require_comparable
@@ -102,7 +101,10 @@ class ModelSet(Saves):
         return summed_weights(list(self.fits.values()), self.table["weight"].to_numpy())
 
     def lr_tests(self) -> pd.DataFrame:
-        """The likelihood-ratio test of each pair of models in which one is nested in the other, by their formulas."""
+        """The likelihood-ratio test of each pair of models in which one is nested in the other, by their formulas.
+
+        Models that differ in their links or in the form of growth are not paired.
+        """
         rows = [
             (reduced, general, *large.compare_lr_test(small))
             for (reduced, small), (general, large) in itertools.permutations(self.fits.items(), 2)
@@ -151,10 +153,10 @@ class ModelSet(Saves):
         return notes + [f"Failed: {name}. {reason}" for name, reason in self.failed.items()]
 
     def _state(self) -> dict[str, Any]:
-        fits, data = {name: fit._state() for name, fit in self.fits.items()}, list[Histories]()
+        fits, data = {name: fit._state() for name, fit in self.fits.items()}, list[Any]()
         for state in fits.values():
             # The fits of a set nearly always share their data, which are then saved once.
-            if (known := next((at for at, own in enumerate(data) if own._equals(state["data"])), None)) is None:
+            if (known := next((at for at, own in enumerate(data) if _same_data(own, state["data"])), None)) is None:
                 known, data = len(data), [*data, state["data"]]
             state["data"] = known
         return {"kind": "model_set", "criterion": self._criterion, "data": data, "fits": fits, "failed": self.failed}
@@ -162,6 +164,10 @@ class ModelSet(Saves):
     @property
     def _unconverged(self) -> list[str]:
         return [name for name, fit in self.fits.items() if not fit.converged]
+
+
+def _same_data(first: Any, second: Any) -> bool:
+    return first is second or (type(first) is type(second) and first._equals(second))
 
 
 def compare(
@@ -206,6 +212,9 @@ def ranked(
     models = ModelSet(fits, checked_criterion(criterion, c_hat), failed)
     if models._unconverged:
         warn(f"Not converged, and so perhaps ranked too low: {listing(models._unconverged)}.", ConvergenceWarning)
+    for (name, one), (twin, other) in itertools.pairwise(models.fits.items()):
+        if abs(one.llf - other.llf) < 1e-4 and is_nested(one.model, other.model) and is_nested(other.model, one.model):
+            warn(f"{name} and {twin} are one model, which so has double its weight. Remove one.", ReliabilityWarning)
     return models
 
 

@@ -55,7 +55,7 @@ def series_from_fit(
     variables = own.labels.copy()
     if "time" in variables:
         is_likelihood = isinstance(results, Results)
-        times = results.model.histories._times if is_likelihood else results.model._times
+        times = results._times
         given = results.model._keywords.get("time_covariates") if is_likelihood else None
         columns = align_time_covariates(given, times) | align_time_covariates(covariates, times)
         variables = variables.assign(Time=variables["time"] - whole.labels["time"].min())

@@ -32,6 +32,7 @@ def samples():
     few = ddml.Histories(
         pd.DataFrame({"ch": ["1100", "1010", "0110", "0101", "1111", "0011"], "freq": [9, 4, 7, 3, 5, 6]})
     )
+    counts = pd.DataFrame({"time": range(1, 13), "count": [95, 120, 80, 111, 140, 90, np.nan, 70, 100, 130, 85, 99]})
     with warnings.catch_warnings(action="ignore", category=ddml.DdmlWarning):
         return {
             "cjs": ddml.CJS(
@@ -43,6 +44,16 @@ def samples():
             "density": ddml.DensityPradel(long, form="linear", reference=4).fit(),
             "jolly_seber": ddml.JollySeber(data, by="site", bias_correction=False).fit(),
             "barker": ddml.BarkerRegression.from_fit(ddml.JollySeber(long).fit()).fit(use_t=True),
+            "seniority": ddml.Seniority(data, gamma="~site").fit(),
+            "count_index": ddml.CountIndexPradel(
+                long, counts=counts.set_index("time")["count"], phi="~1", p="~1"
+            ).fit(),
+            "resighting": ddml.Pradel(long.with_unmarked([40] * 12), resighting=True).fit(),
+            "joint": ddml.JointPradel(
+                long, abundance=counts, growth="separate", distribution="negative_binomial"
+            ).fit(),
+            "abundance_alone": ddml.JointPradel(abundance=counts, growth="density").fit(),
+            "estimated_covariate": ddml.CJS(long, phi="~me(count, 3)", time_covariates=counts.fillna(90)).fit(),
             "set": ddml.fit_set(ddml.CJS, few, phi=["~1", "~Time", "~wing"], criterion="bic", c_hat=1.2),
         }
 

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ddml.data.ages import InitialAge
+from ddml.data.by_time import TIME_NAMES
 from ddml.data.checks import Place, warn_of_near_levels
 from ddml.data.histories import Histories, as_names
 from ddml.data.reading.inp import parse_inp, without_comments
@@ -83,6 +84,14 @@ def read(
     for group in data._groups:
         warn_of_near_levels(group, frame[group].dropna().unique().tolist())
     return data
+
+
+def read_table(source: Source, *, encoding: str | None = None) -> pd.DataFrame:
+    """A table of yearly values."""
+    text, name = read_text(source, encoding)
+    if (header := find_header(text, TIME_NAMES)) is None:
+        raise DataError(f"{name} needs a header with a column 'time' or 'year'.")
+    return parse_table(text, name, header, [])[0]
 
 
 def _checked_levels(groups: object) -> dict[str, list[Any]]:

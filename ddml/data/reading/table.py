@@ -14,7 +14,6 @@ from ddml.data.checks import is_identifier_name
 from ddml.errors import DataError
 
 _DELIMITERS = ",;\t| "
-_HISTORY_HEADER = re.compile(r"(?i)\bch\b")
 _MISSING = {"", "na", "n/a", "nan", "null", "#n/a", ".", "-", "--", "?"}
 _NUMBER = re.compile(r"[-+]?([0-9]+[.,]?[0-9]*|[.,][0-9]+)([eE][-+]?[0-9]+)?")
 _THOUSANDS = re.compile(r"[-+]?[1-9][0-9]{0,2}[.,][0-9]{3}")
@@ -28,15 +27,15 @@ class Header:
     names: list[str]
 
 
-def find_header(text: str) -> Header | None:
-    """The line that names a column `ch`, in any letter case and below any titles."""
+def find_header(text: str, keys: Collection[str] = ("ch",)) -> Header | None:
+    """The line that names one of these columns, in any letter case and below any titles."""
     found = []
     for number, line in enumerate(text.split("\n", _LONGEST_TITLE)[:_LONGEST_TITLE], start=1):
-        if not _HISTORY_HEADER.search(line):
+        if not any(key in line.lower() for key in keys):
             continue
         for delimiter in _DELIMITERS:
             names = next(_rows(line, delimiter, strict=False))[1]
-            if "ch" in (name.lower() for name in names):
+            if any(name.lower() in keys for name in names):
                 found.append(Header(number, delimiter, names))
                 break
     # Split on spaces, a title that mentions "ch" looks like a header too.
