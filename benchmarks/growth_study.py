@@ -1,27 +1,15 @@
-"""The methods of Nichols and Hines (2002), by simulation. Run: python -m benchmarks.growth_study [STUDY ...]
-
-Each study gives, for each estimator, its mean error with the Monte Carlo error of that, its spread, its mean standard
-error and its coverage; and for each test, how often it rejects at 5%.
-"""
-
-import argparse
-import warnings
+"""The methods of Nichols and Hines (2002), by simulation. Run: python -m benchmarks.growth_study [STUDY ...]"""
 
 import numpy as np
 import pandas as pd
-from joblib import Parallel, delayed
 from scipy.special import expit
 
 import ddml
 from benchmarks.density_study import roots_at
+from benchmarks.studies import judged, main
 from tests import populations
 
 BY_TIME = {"phi": "~time", "p": "~time", "lam": "~time"}
-
-
-def judged(table, truth, row=0):
-    own = table.iloc[row]
-    return own["estimate"] - truth, own["se"], own["lower"] <= truth <= own["upper"]
 
 
 def terns(rng):
@@ -155,43 +143,5 @@ STUDIES = [
 STUDIES += [density, density_in_10_years, density_from_counts_alone]
 
 
-def replicate(study, seed):
-    warnings.simplefilter("ignore", ddml.DdmlWarning)
-    try:
-        return study(np.random.default_rng([STUDIES.index(study), seed]))
-    except ddml.ModelError:
-        return None
-
-
-def report(runs):
-    frame = pd.DataFrame([run for run in runs if run is not None])
-    print(f"  {len(runs) - len(frame)} of {len(runs)} failed")
-    if "root" in frame:
-        roots, critical = frame["root"].dropna(), frame["resampled"].quantile(0.05)
-        print(
-            f"  of {len(roots)} fits, the test rejects {(roots < critical).mean():.3f}, and the normal one "
-            f"{(roots < -1.645).mean():.3f}"
-        )
-        return
-    for name, column in frame.items():
-        if column.dtype == bool:
-            print(f"  {name}: rejects {column.mean():.3f}")
-            continue
-        errors, se, covers = np.array(column.tolist(), dtype=float).T
-        bias = f"{np.nanmean(errors):+.4f} ± {np.nanstd(errors) / np.sqrt(len(errors)):.4f}"
-        print(
-            f"  {name}: error {bias}, spread {np.nanstd(errors):.4f}, se {np.nanmean(se):.4f}, covers "
-            f"{covers.mean():.3f}"
-        )
-
-
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("studies", nargs="*")
-    parser.add_argument("--sets", type=int, default=500)
-    parser.add_argument("--jobs", type=int, default=-1)
-    options = parser.parse_args()
-    for own in STUDIES:
-        if own.__name__ in options.studies or not options.studies:
-            print(own.__name__, flush=True)
-            report(Parallel(options.jobs)(delayed(replicate)(own, seed) for seed in range(options.sets)))
+    main(STUDIES, __doc__)

@@ -57,6 +57,11 @@ def covariate_fit(frame):
     return fit.llf, fit.bse
 
 
+def multistate_fit(frame):
+    fit = ddml.Multistate(ddml.Histories(frame), phi="~state", p="~state").fit()
+    return fit.llf, [fit.estimates(name) for name in ("phi", "p", "psi")]
+
+
 def density_fit(frame):
     return ddml.DensityPradel(ddml.Histories(frame)).fit()
 
@@ -75,6 +80,9 @@ if __name__ == "__main__":
             job = partial(covariate_fit, pd.read_csv(folder / f"bench/{name}.csv", dtype={"ch": str}))
             seconds = cpu_seconds(job)
             rows.append((name, "CJS", job()[0], seconds, seconds / unit, target))
+        geese = ddml.read(folder / "data/geese.inp").to_frame()
+        seconds = cpu_seconds(lambda: multistate_fit(geese))
+        rows.append(("geese", "Multistate", multistate_fit(geese)[0], seconds, seconds / unit, 5))
         hoopoes = pd.read_csv(folder / "data/hoopoe/breeders.csv", dtype={"ch": str})
         seconds = cpu_seconds(lambda: density_fit(hoopoes).estimates("lam"))
         fit = density_fit(hoopoes)

@@ -25,9 +25,13 @@ from ddml.models.cjs import CJS
 from ddml.models.count_index import CountIndexPradel
 from ddml.models.custom import CustomModel
 from ddml.models.jolly_seber import JollySeber
+from ddml.models.multistate import Multistate
+from ddml.models.origins import Origins
 from ddml.models.popan import POPAN
 from ddml.models.pradel import Pradel
 from ddml.models.projection import asymptotic_growth
+from ddml.models.robust_design import RobustDesign
+from ddml.models.robust_pradel import RobustPradel
 from ddml.models.seniority import Seniority
 from ddml.selection.deviance import analysis_of_deviance
 from ddml.selection.fit_set import fit_set
@@ -53,9 +57,13 @@ __all__ = [
     "JointPradel",
     "JollySeber",
     "ModelError",
+    "Multistate",
+    "Origins",
     "Pradel",
     "RangeWarning",
     "ReliabilityWarning",
+    "RobustDesign",
+    "RobustPradel",
     "Seniority",
     "analysis_of_deviance",
     "asymptotic_growth",

@@ -171,6 +171,8 @@ class Expression:
             return found if isinstance(relation, ast.In) else ~found
         first, second = self._value(left, lookup), self._value(right, lookup)
         if _is_text(first) != _is_text(second):
+            first, second = _digits_as_numbers(first), _digits_as_numbers(second)
+        if _is_text(first) != _is_text(second):
             raise self._fault("it compares text with a number. Put levels in quotes, and numbers without.")
         if _is_text(first) and not isinstance(relation, ast.Eq | ast.NotEq):
             raise self._fault("text has no order here. Compare it with ==, != or `in`.")
@@ -205,6 +207,12 @@ def chosen_rows(table: pd.DataFrame, subset: str | None) -> Array:
 
 def _is_text(value: Array) -> bool:
     return value.dtype.kind not in "biuf"
+
+
+def _digits_as_numbers(value: Array) -> Array:
+    """States are text, but those that are digits may be written without quotes."""
+    are_digits = value.ndim and all(isinstance(own, str) and re.fullmatch("[1-9]", own) for own in set(value.flat))
+    return value.astype(float) if are_digits else value
 
 
 def _members(node: ast.expr) -> list[ast.expr]:

@@ -10,25 +10,44 @@ from typing import Any
 import pandas as pd
 
 from ddml.data.documents import FilePath, decoded
+from ddml.density import joint_density, robust  # noqa: F401 (special cases of the models, which register themselves)
 from ddml.density.barker import BarkerRegression
 from ddml.density.joint import JointPradel
 from ddml.density.pradel import DensityPradel
 from ddml.density.selection import DensityModelSet
 from ddml.errors import DataError, DdmlWarning, ModelError, ReliabilityWarning, listing, warn
 from ddml.inference.maximum import Maximum
+from ddml.models import hidden_cjs, hidden_open  # noqa: F401
 from ddml.models.base import FormulaModel
 from ddml.models.cjs import CJS
 from ddml.models.count_index import CountIndexPradel
 from ddml.models.jolly_seber import JollySeber
+from ddml.models.multistate import Multistate
+from ddml.models.origins import Origins
 from ddml.models.popan import POPAN
 from ddml.models.pradel import Pradel
 from ddml.models.results import Results
+from ddml.models.robust_design import RobustDesign
+from ddml.models.robust_pradel import RobustPradel
 from ddml.models.saving import FORMAT, FORMAT_VERSION, latent_names
 from ddml.models.seniority import Seniority
 from ddml.selection.model_set import ModelSet
 
 MODELS: dict[str, type[FormulaModel]] = {
-    model.__name__: model for model in (CJS, Pradel, POPAN, Seniority, CountIndexPradel, JointPradel, DensityPradel)
+    model.__name__: model
+    for model in (
+        CJS,
+        Pradel,
+        POPAN,
+        Seniority,
+        CountIndexPradel,
+        JointPradel,
+        DensityPradel,
+        RobustDesign,
+        RobustPradel,
+        Multistate,
+        Origins,
+    )
 }
 
 

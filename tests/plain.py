@@ -57,3 +57,25 @@ def popan(rows, phi, p, pent, f0):
 
 def every_history(n_occasions):
     return ["".join(symbols) for symbols in itertools.product("01", repeat=n_occasions)][1:]
+
+
+def hidden_path(observed, lost, start, steps, emission):
+    """The chance of what follows the first capture, as a sum over every path of states. The last state is death."""
+    first = next(t for t, own in enumerate(observed) if own)
+    end = max(t for t, own in enumerate(observed) if own) if lost else len(observed) - 1
+    total = 0.0
+    for path in itertools.product(range(len(steps[0])), repeat=end - first):
+        pairs = zip(range(first, end), (start, *path), path, strict=False)
+        total += math.prod(steps[t][before][after] * emission(t + 1, after) for t, before, after in pairs)
+    return total
+
+
+def within_period(pattern, p, c, shares=(1.0,)):
+    """The chance of these captures. `p` and `c` are by (hidden class, occasion)."""
+    total = 0.0
+    for share, first, again in zip(shares, p, c, strict=True):
+        chances = [again[j] if "1" in pattern[:j] else first[j] for j in range(len(pattern))]
+        total += share * math.prod(
+            own if symbol == "1" else 1 - own for own, symbol in zip(chances, pattern, strict=True)
+        )
+    return total

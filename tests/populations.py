@@ -162,3 +162,42 @@ def regulated_study(rng, n_occasions, slope, initial=300, sd=0.1, p=0.6):
         return rng.poisson(size * max(growth - 0.5, 0))
 
     return run_study(rng, n_occasions, initial, lambda t, n: 0.5, births, p)
+
+
+def robust_study(rng, n_periods=6, places=3, initial=300, phi=0.7, f=0.35, p=0.35, realised=False, away=0.0):
+    """Histories and the true sizes. `p` may list the chances of equally common, lifelong classes of animals.
+
+    Births are Poisson about their expected number, unless they follow the `realised` population.
+    """
+    alive, sizes, columns = np.ones(rng.poisson(initial), dtype=bool), [], []
+    chances = rng.choice(np.atleast_1d(p), len(alive))
+    for t in range(n_periods):
+        present = alive & (rng.random(len(alive)) >= away)
+        sizes.append(present.sum())
+        columns += [present & (rng.random(len(alive)) < chances) for _ in range(places)]
+        born = rng.poisson(f * (alive.sum() if realised else initial * (phi + f) ** t))
+        alive = np.append(alive & (rng.random(len(alive)) < phi), np.ones(born, dtype=bool))
+        chances = np.append(chances, rng.choice(np.atleast_1d(p), born))
+    caught = np.column_stack([np.pad(own, (0, len(alive) - len(own))) for own in columns])
+    intervals = ([0] * (places - 1) + [1]) * n_periods
+    return ddml.Histories.from_matrix(caught[caught.any(axis=1)] * 1, intervals=intervals[:-1]), np.array(sizes)
+
+
+def site_study(rng, n_periods=6, places=1, scale=1000, p=(0.6, 0.4, 0.5)):
+    """Adults at the sites A and B, and young Y. Also gives the true shares by (interval, site, origin)."""
+    moves = np.array([[0.5, 0.15, 0, 0.35], [0.1, 0.6, 0, 0.3], [0.2, 0.1, 0, 0.7], [0, 0, 0, 1]])
+    state, columns, shares = np.repeat([0, 1, 2], scale), [], []
+    for t in range(n_periods):
+        seen = rng.random((places, len(state))) < np.append(p, 0)[state]
+        columns += list(np.where(seen, np.array(list("ABY0"))[state], "0"))
+        before, state = state, (rng.random(len(state))[:, None] > moves[state].cumsum(axis=1)).sum(axis=1)
+        new = np.repeat([0, 1, 2], rng.poisson(scale * np.array([0.2, 0.15, 1])))
+        before, state = np.append(before, np.full(len(new), 3)), np.append(state, new)
+        if t < n_periods - 1:
+            shares.append([np.bincount(before[state == site], minlength=4) / (state == site).sum() for site in (0, 1)])
+    texts = [
+        "".join(row) for row in np.column_stack([np.append(own, ["0"] * (len(state) - len(own))) for own in columns])
+    ]
+    intervals = ([0] * (places - 1) + [1]) * n_periods
+    frame = pd.DataFrame({"ch": [text for text in texts if text.strip("0")]})
+    return ddml.Histories(frame, intervals[:-1]), np.array(shares)

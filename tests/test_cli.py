@@ -67,9 +67,10 @@ def test_the_report_holds_the_best_models_estimates(tmp_path, capsys):
 
 
 def test_refusals_stand_under_their_headings(tmp_path, capsys):
-    (tmp_path / "a.inp").write_text("1A0 3; 011 4; 000 1;")
+    (tmp_path / "a.inp").write_text("A00 3; 010 4; 000 1;")
     report = analyze(capsys, tmp_path / "a.inp")
     assert "Warning: Left out 1 animal" in report["Data"]
+    assert "The states are ignored" in report["Data"]
     assert all(report[heading].startswith("Not done") for heading in HEADINGS[1:-1])
     assert "could not be tested" in report["Conclusion"]
 

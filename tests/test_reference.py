@@ -9,8 +9,7 @@ from tests.conftest import shared_cases
 
 
 def is_built(case):
-    formulas = " ".join(value for value in case["options"].values() if isinstance(value, str))
-    return hasattr(ddml, case["model"]) and "mixture" not in formulas
+    return hasattr(ddml, case["model"])
 
 
 CASES = shared_cases("reference/cases.json", lambda cases: filter(is_built, cases), lambda case: case["id"])

@@ -99,7 +99,11 @@ def _add_model(command: argparse.ArgumentParser) -> None:
     add = command.add_argument_group("the model").add_argument
     add("--model", type=_model_name, choices=MODELS, default="cjs", help="(default: cjs)")
     for name in FORMULAS:
-        add(f"--{name.replace('_', '-')}", metavar="FORMULA", help=f"the formula for {name}")
+        add(
+            f"--{name.replace('_', '-')}",
+            metavar="FORMULA",
+            help=f"the formula for {name}" + ", or none" * (name == "f0"),
+        )
     again = "May be repeated"
     add(
         "--time-covariate", dest="time_covariates", action=_Collect, const=_numbers, metavar="flood=0,1,1,0", help=again
@@ -114,7 +118,14 @@ def _add_model(command: argparse.ArgumentParser) -> None:
     )
     add("--link", dest="links", action=_Collect, const=str, metavar="phi=sin", help=again)
     add("--counts", type=_counts, metavar="34,46,NA,93", help="the index, with a count for each occasion")
-    add("--abundance", metavar="FILE", help="a table with the columns time and count, or time, estimate and se")
+    add(
+        "--abundance",
+        metavar="FILE",
+        help="for joint-pradel, a table with time and count, or time, estimate and se; for robust-pradel, conditional, "
+        "free or linked",
+    )
+    add("--unobservable", type=_names, metavar="U,V", help="states in which no animal is caught")
+    add("--young", type=_names, metavar="Y", help="the states of animals born in that period")
     add("--growth", choices=("shared", "separate", "density"), help="how abundance is tied to the histories")
     add("--distribution", choices=(*OF_ESTIMATES, *OF_COUNTS), help="that of the abundance data")
     add("--resighting", action="store_true", default=None, help="unmarked animals were counted and not released")

@@ -26,8 +26,8 @@ _DEMO = (
     "for each further animal, capture probability is 0.6, and the sexes do not differ."
 )
 _OF_READING = ("covariates", "intervals", "begin_time", "initial_age", "encoding")
-_OF_JOINT = ("counts", "abundance", "growth", "distribution", "resighting")
-_OF_MODEL = (*FORMULAS, "time_covariates", "fixed", "links", "form", "reference", "by", *_OF_JOINT)
+_OF_SOME = ("counts", "abundance", "growth", "distribution", "resighting", "unobservable", "young")
+_OF_MODEL = (*FORMULAS, "time_covariates", "fixed", "links", "form", "reference", "by", *_OF_SOME)
 _OF_FIT = ("reml", "cov_type", "c_hat")
 
 
@@ -74,6 +74,8 @@ def _fitted(options: argparse.Namespace, data: Histories) -> Any:
     for name, argument in arguments.items():
         if argument.kind == argument.KEYWORD_ONLY and argument.default is argument.empty and name not in of_model:
             raise ModelError(f"{model.__name__} needs --{name}.")
+    if of_model.get("f0", "").lower() == "none":
+        of_model["f0"] = None
     if model is JointPradel:
         of_model["abundance"] = read_table(of_model["abundance"], encoding=options.encoding)
     c_hat = of_fit.pop("c_hat", None)

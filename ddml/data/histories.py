@@ -13,7 +13,8 @@ from ddml.arrays import Array
 from ddml.data import checks
 from ddml.data.ages import InitialAge, with_initial_age
 from ddml.data.factors import Column, as_column, as_factor, distinct_rows
-from ddml.data.matrix import frame_from_matrix
+from ddml.data.matrix import frame_from_matrix, history_texts
+from ddml.data.periods import collapsed
 from ddml.data.tallies import Tally, next_captures, tally
 from ddml.data.times import checked_intervals, occasion_times
 from ddml.data.unmarked import unmarked_rows
@@ -165,6 +166,27 @@ class Histories:
             raise DataError(f"subset({query!r}) selects no animal. The columns hold {values}.")
         return self._with_frame(self._frame[chosen])
 
+    def collapse_states(self) -> Histories:
+        """The same histories with 1 for a capture in any state."""
+        return self._with_frame(self._frame.assign(ch=history_texts(self._caught, self._dots())))
+
+    def collapse_periods(self) -> Histories:
+        """One occasion for each primary period of a robust design, with the state of the first capture in it.
+
+        Examples
+        --------
+        >>> import ddml, pandas as pd
+        >>> data = ddml.Histories(pd.DataFrame({"ch": ["0100", "1101"]}), intervals=[0, 1, 0])
+        >>> data.collapse_periods().to_frame()["ch"].tolist()
+        ['10', '11']
+        """
+        if not self._intervals.any():
+            raise DataError("Every interval is 0, so the study has one primary period. Give the time between periods.")
+        texts = history_texts(*collapsed(self._symbols, self._caught, self._intervals))
+        data = self._with_frame(self._frame.assign(ch=texts))
+        data._set_times(self._intervals[self._intervals > 0].tolist(), self._times[0])
+        return data
+
     def with_unmarked(self, counts: Any) -> Histories:
         """These histories and the unmarked animals that were counted, for ``Pradel(resighting=True)``.
 
@@ -185,13 +207,17 @@ class Histories:
         return self._with_frame(pd.concat([self._frame, unmarked_rows(counts, self._frame, self._groups, self._times)]))
 
     def __repr__(self) -> str:
-        equal = np.all(self._intervals == self._intervals[0])
+        gaps = self._intervals[self._intervals > 0] if self._intervals.any() else self._intervals
+        equal, n_periods = np.all(gaps == gaps[0]), np.count_nonzero(self._intervals) + 1
+        periods = f" in {n_periods} periods" if n_periods < self.n_occasions else ""
         lines = [
             f"{self.n_animals} animals, {int(self.counts()['n'].sum())} captures, "
             f"{int(-self._freq[self._freq < 0].sum())} lost on capture",
-            f"{self.n_occasions} occasions from {label(self._times[0])} to {label(self._times[-1])}, "
-            + (f"{self._intervals[0]:g} apart" if equal else f"at intervals of {listing(self._intervals)}"),
+            f"{self.n_occasions} occasions{periods} from {label(self._times[0])} to {label(self._times[-1])}, "
+            + (f"{gaps[0]:g} apart" if equal else f"at intervals of {listing(gaps)}"),
         ]
+        if list(states := self._states()) != ["1"]:
+            lines.append("Captures by state: " + listing((f"{state} ({n})" for state, n in states.items()), 20))
         for name in self._groups:
             sizes = pd.Series(np.abs(self._freq)).groupby(self._column(name), observed=True, dropna=False).sum()
             lines.append(f"Groups by {name}: " + listing(f"{level} ({n})" for level, n in sizes.items()))
@@ -269,6 +295,11 @@ class Histories:
         data = copy.copy(self)
         data._load(frame, "Row {}".format, self._groups)
         return data
+
+    def _states(self) -> dict[str, int]:
+        """The number of captures in each state."""
+        counts = np.bincount(self._symbols[self._caught], np.abs(self._freq)[np.nonzero(self._caught)[0]])
+        return {chr(code): int(counts[code]) for code in np.flatnonzero(counts)}
 
     def _dots(self, *, after_first: bool = False) -> Array | None:
         """The occasions on which each row was not sought, or None if there are none."""

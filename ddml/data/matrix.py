@@ -25,8 +25,9 @@ class Occasions(NamedTuple):
 
 
 def history_texts(caught: Array, dots: Array | None = None) -> Array:
-    """Rows of truth values as text, such as '0110'."""
-    symbols = np.ascontiguousarray(caught, dtype=np.uint8) + np.uint8(ord("0"))
+    """Rows of truth values, or of characters and 0, as text such as '0110'."""
+    codes = np.ascontiguousarray(caught, dtype=np.uint8)
+    symbols = np.where(codes > 1, codes, codes + np.uint8(ord("0")))
     if dots is not None:
         symbols[dots] = ord(".")
     return symbols.view(f"S{caught.shape[1]}").ravel().astype(str)

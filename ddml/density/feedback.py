@@ -3,13 +3,16 @@
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
+import autograd.numpy as anp
 import numpy as np
 
 from ddml.arrays import Array
 from ddml.design.block import Block
 from ddml.design.design import Design, Reals
 from ddml.design.formula import LAGGED, LINEAR, SQUARED
+from ddml.likelihoods.pradel import spared_share
 from ddml.likelihoods.terms import run_backward
+from ddml.likelihoods.traced import differentiated, pulled
 
 FIRST = "lam_first"
 _FLOOR = 0.05
@@ -47,8 +50,11 @@ class Feedback(Design):
     Besides the rates, its reals hold `log_index`, and `latent_lam`, which is growth before the floor.
     """
 
-    def __init__(self, blocks: Sequence[Block], driver: str, form: str, intervals: Array) -> None:
+    def __init__(
+        self, blocks: Sequence[Block], driver: str, form: str, intervals: Array, capture: Callable[[Reals], Array]
+    ) -> None:
         super().__init__(blocks)
+        self.capture = capture
         self.driver, self._is_linear, self._intervals = driver, form == "linear", intervals
         self.threshold = _FLOOR / max(1.0, float(intervals.mean()))
         self._fixed_phi = self.blocks["phi"].fixed_cells()
@@ -100,10 +106,9 @@ class Feedback(Design):
         values, gradients = kernel(path.reals)
         d_predictors, d_steps = self._backward(path, gradients)
         if self._has_losses:
-            p, eta = path.reals["p"][:, :-1], path.reals["eta"]
-            d_spared = d_steps / (1 - p * (1 - eta))
-            gradients["p"][:, :-1] -= d_spared * (1 - eta)
-            gradients["eta"] += d_spared * p
+            plain = {name: path.reals[name] for name in path.rows}
+            for name, own in differentiated(lambda own: pulled(self._log_spared(own), d_steps), plain)[1].items():
+                gradients[name] = gradients.get(name, 0.0) + own
         parts = []
         for name, block in self.blocks.items():
             own = self.own(name, coordinates)
@@ -116,15 +121,17 @@ class Feedback(Design):
             parts.append(block.predictor.pull_back(own, block.to_rows(d_cells), d_slopes))
         return self.gathered(coordinates, values, parts)
 
+    def _log_spared(self, reals: Reals) -> Array:
+        return anp.log(spared_share(self.capture(reals), reals["eta"]))
+
     def _forward(self, coordinates: Array, *, with_floor: bool = False) -> Path:
         """The floor seldom binds, so the recursion is tried without it first."""
         rows = {name: self.rows(name, coordinates) for name in self.blocks if name not in ("phi", self.driver)}
         plain = {name: values[:, self.blocks[name].index] for name, values in rows.items()}
-        p, eta, first = plain["p"], plain["eta"], plain[FIRST]
-        lines, intervals, every = self.lines(coordinates), self._intervals, slice(None)
-        log_index = np.zeros_like(p)
+        first, lines, intervals, every = plain[FIRST], self.lines(coordinates), self._intervals, slice(None)
+        log_index = np.zeros((len(first), len(intervals) + 1, first.shape[2]), first.dtype)
         if self._has_losses:
-            log_index[:, 1:] = np.log(1 - p[:, :-1] * (1 - eta))
+            log_index[:, 1:] = self._log_spared(plain)
         log_index[:, 0] = -log_index[:, 1] - intervals[0] * np.log(first[:, 0])
         log_index[:, 1] = 0.0
         now = self.density(log_index[:, 0])

@@ -23,7 +23,7 @@ from ddml.inference.status import Range
 from ddml.likelihoods.abundance import OF_COUNTS, OF_ESTIMATES, Observations
 from ddml.likelihoods.pradel import spared_share
 from ddml.likelihoods.terms import Evaluation
-from ddml.likelihoods.traced import compounded, differentiated, recurrence
+from ddml.likelihoods.traced import compounded, differentiated, running_product
 from ddml.models import quantities
 from ddml.models.base import DesignData, Fixed, Links, TimeCovariates
 from ddml.models.pradel import Pradel
@@ -87,14 +87,6 @@ class JointPradel(Pradel):
     _PARAMETERS: ClassVar[tuple[Parameter, ...]] = (*Pradel._PARAMETERS, *OF_ABUNDANCE)
     _DERIVED: ClassVar[tuple[str, ...]] = tuple(name for name in Pradel._DERIVED if name != "B")
     _RESULTS, _MIXED_RESULTS = JointResults, MixedJointResults
-    _HAS_SANDWICH = False
-
-    def __new__(cls, *args: Any, **kwargs: Any) -> Any:
-        if cls is JointPradel and kwargs.get("growth") == "density":
-            from ddml.density.joint_density import DensityJoint
-
-            return super().__new__(DensityJoint, *args, **kwargs)
-        return super().__new__(cls, *args, **kwargs)
 
     def __init__(
         self,
@@ -229,14 +221,12 @@ class JointPradel(Pradel):
         intervals, p = self._histories._intervals, reals["p"]
         spared = spared_share(p, reals["eta"])
         lam = compounded(reals[OWN_GROWTH] if OWN_GROWTH in reals else self._growth(reals), intervals)
-        sizes = _running_product(lam if self._is_realised else lam * spared)
+        sizes = running_product(lam if self._is_realised else lam * spared)
         first = reals[FIRST_SIZE][:, :, self._members.argmax(axis=0)]
         if len(self._members) == self._members.shape[1]:
             return first * anp.dot(sizes, self._members)
         # A total weighs each class of animals by the size that its captures give it.
-        phi, growth = compounded(reals["phi"], intervals), self._whole_growth(reals)
-        entries = _running_product(growth * spared)[:, :-1] * spared * (growth - phi)
-        seen = anp.sum(recurrence(1.0, (1 - p[:, :-1]) * phi, entries) * p, axis=1, keepdims=True)
+        seen = anp.sum(self._trajectory(reals).unmarked * p, axis=1, keepdims=True)
         totals = anp.dot(sizes * self._tally.first.sum(axis=0) / seen, self._members)
         return first * totals / totals[:, :1]
 
@@ -262,10 +252,13 @@ class JointPradel(Pradel):
         parts += [] if self._is_alone else [super()._observables(reals, released)]
         return np.hstack([part.reshape(len(part), -1) for part in parts])
 
-    def _distinct(self) -> Any:
+    @property
+    def _has_sandwich(self) -> bool:
+        return False
+
+    def _require_expected_counts(self) -> None:
         if self._is_alone:
             raise ModelError("That needs capture histories, and this model has abundance alone.")
-        return super()._distinct()
 
     def _start_values(self, rough: Rough) -> dict[str, Array | float]:
         own, intervals = self._abundance, self._histories._intervals
@@ -315,11 +308,6 @@ class JointPradel(Pradel):
 
     def _with_data(self, data: JointData) -> Self:
         return type(self)(data.histories, **(self._keywords | {"abundance": data.abundance}))
-
-
-def _running_product(factors: Any) -> Any:
-    logs = anp.cumsum(anp.log(factors), axis=1)
-    return anp.exp(anp.concatenate([0 * logs[:, :1], logs], axis=1))
 
 
 def _as_free(options: dict[str, Any], data: Histories) -> str:

@@ -1,7 +1,8 @@
 """The joint model in which growth depends on abundance."""
 
 import copy
-from typing import Self
+from collections.abc import Mapping
+from typing import Any, Self
 
 import numpy as np
 
@@ -14,12 +15,16 @@ from ddml.density.results import DensityResults
 from ddml.likelihoods.abundance import Observations
 
 
-class DensityJoint(JointPradel, DensityPradel):
+class DensityJoint(JointPradel, DensityPradel, special_case_of=JointPradel):
     """What ``JointPradel(growth="density")`` makes."""
 
     _PARAMETERS = (*DensityPradel._PARAMETERS, *OF_ABUNDANCE)
     _DERIVED = (*JointPradel._DERIVED, "equilibrium")
     _MIXED_RESULTS = DensityResults  # type: ignore[assignment]
+
+    @classmethod
+    def _applies(cls, data: Any, keywords: Mapping[str, Any]) -> bool:
+        return keywords.get("growth") == "density"
 
     def _initial_sizes(self, mode: Array) -> Array:
         return np.ones(len(self._strata)) if self._is_alone else super()._initial_sizes(mode)
@@ -47,8 +52,4 @@ class DensityJoint(JointPradel, DensityPradel):
 
     def _simulate(self, point: Array, rng: np.random.Generator) -> JointData:  # type: ignore[override]
         sample, drawn = self._drawn_study(point, self._sizes_given(point), rng)
-        return self._as_data(sample and self._as_histories(sample), drawn)
-
-
-# Summaries and saved files name the class that the user called.
-DensityJoint.__name__ = JointPradel.__name__
+        return self._as_data(sample and self._as_histories(sample, point, rng), drawn)

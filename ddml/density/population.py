@@ -28,7 +28,8 @@ def draw_population(
     Strata that share their first growth rate are one population, and share its density.
     """
     lines, n_strata = design.lines(point[None]), len(initial)
-    p, eta, first = (design.rows(name, point[None])[0, design.blocks[name].index] for name in ("p", "eta", FIRST))
+    reals = design.reals(point[None])
+    p, eta, first = design.capture(reals)[0], reals["eta"][0], reals[FIRST][0]
     population = design.blocks[FIRST].index[0]
     # The first rows are the unmarked animals of each stratum.
     caught, alive, stratum = np.zeros((n_strata, len(p)), dtype=bool), initial.astype(np.int64), np.arange(n_strata)

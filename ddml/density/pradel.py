@@ -20,7 +20,7 @@ from ddml.density.rivals import from_null
 from ddml.design.block import Block
 from ddml.design.design import Design, Reals
 from ddml.design.formula import Formula, crossed
-from ddml.design.parameter import LAM, PHI, F, P, Parameter
+from ddml.design.parameter import BOUNDED_LINKS, LAM, PHI, F, P, Parameter
 from ddml.design.specification import Specification, by_parameter
 from ddml.errors import ModelError, ReliabilityWarning, label, listing, warn
 from ddml.inference.laplace import Laplace, Marginal
@@ -29,11 +29,9 @@ from ddml.models import quantities, simulation
 from ddml.models.base import DesignData, Fixed, FormulaModel, Links, TimeCovariates
 from ddml.models.mixed_fitting import laplace_of
 from ddml.models.pradel import Pradel
-from ddml.models.requirements import require_single_state
 from ddml.models.results import Results
 from ddml.models.starts import Rough
 
-_BOUNDED = ("logit", "sin", "cloglog")
 _FEWEST_OCCASIONS, _FEW_OCCASIONS = 5, 10
 
 
@@ -49,7 +47,7 @@ class DensityPradel(Pradel):
     Parameters
     ----------
     data : Histories
-        At least 5 occasions.
+        At least 5 occasions, or primary periods of a robust design.
     lam : str, optional
         The formula for log growth; ``"~density + (1|time)"`` unless `f` is given. A smooth floor keeps growth
         above survival.
@@ -57,6 +55,8 @@ class DensityPradel(Pradel):
         The formula for log recruitment, in place of `lam`.
     phi, p, eta : str
         As in `Pradel`.
+    c : str, optional
+        With a robust design, as in `RobustPradel`.
     form : {"log", "linear"}
         Whether ``density`` is the log of the index (Gompertz) or the index less 1 (Ricker).
     reference : float, optional
@@ -73,12 +73,12 @@ class DensityPradel(Pradel):
     """
 
     _PARAMETERS: ClassVar[tuple[Parameter, ...]] = (
-        replace(PHI, links=_BOUNDED),
-        replace(P, links=_BOUNDED),
+        replace(PHI, links=BOUNDED_LINKS),
+        replace(P, links=BOUNDED_LINKS),
         replace(LAM, links=("log",)),
         replace(F, links=("log",)),
         Parameter(FIRST, "none", is_chance=False, per_time="compounds", links=("log",)),
-        Parameter("eta", "start", links=_BOUNDED),
+        Parameter("eta", "start", links=BOUNDED_LINKS),
     )
     _HAS_DENSITY = True
     _DERIVED: ClassVar[tuple[str, ...]] = (*Pradel._DERIVED, "equilibrium")
@@ -93,6 +93,7 @@ class DensityPradel(Pradel):
         f: str | None = None,
         phi: str = "~(1|time)",
         p: str = "~(1|time)",
+        c: str | None = None,
         eta: str = "~time",
         form: str = "log",
         reference: float | None = None,
@@ -101,17 +102,17 @@ class DensityPradel(Pradel):
         links: Links = None,
         design: DesignData = None,
     ) -> None:
-        require_single_state(data, type(self).__name__)
+        times = self._laid_out(data)._times
         if lam is not None and f is not None:
             raise ModelError("DensityPradel was given lam and f. Give one: the other follows from it.")
         if form not in ("log", "linear"):
             raise ModelError(f"form is {form!r}. Give 'log' for the Gompertz model or 'linear' for the Ricker.")
-        _check_length(type(self).__name__, data.n_occasions)
-        self.form, self._reference = form, _occasion_at(data._times, reference)
+        _check_length(type(self).__name__, len(times))
+        self.form, self._reference = form, _occasion_at(times, reference)
         # The kernel always gets growth, whichever rate drives it.
         self._form, self._driver = "lam", "lam" if f is None else "f"
         growth = f if f is not None else "~density + (1|time)" if lam is None else lam
-        formulas = {"phi": phi, "p": p, self._driver: growth, "eta": eta}
+        formulas = {"phi": phi, "p": p, self._driver: growth, "eta": eta} | self._recapture_formula(c)
         if {self._driver, FIRST} & set(by_parameter(fixed, "fixed", [*formulas, FIRST, *self._further_formulas])):
             raise ModelError(
                 f"fixed: the index is built from growth, so it cannot be fixed. Use an offset in {self._driver}."
@@ -132,6 +133,11 @@ class DensityPradel(Pradel):
 
         def fit(self, *args: Any, **kwargs: Any) -> DensityResults: ...
 
+    def _recapture_formula(self, c: str | None) -> dict[str, str]:
+        if c is not None:
+            raise ModelError("c is the chance of recapture within a period, so it needs intervals of 0. Leave it out.")
+        return {}
+
     def _block(self, spec: Specification) -> Block:
         name = spec.parameter.name
         if spec.formula.slope_terms and name not in ("phi", self._driver):
@@ -144,7 +150,7 @@ class DensityPradel(Pradel):
         return Block(spec, self._strata, lambda fixed: np.where(np.arange(len(fixed))[:, None] == 0, 1.0, fixed))
 
     def _assemble(self, blocks: list[Block]) -> Design:
-        return Feedback(blocks, self._driver, self.form, self._histories._intervals)
+        return Feedback(blocks, self._driver, self.form, self._histories._intervals, self._capture)
 
     def _rival(self, laplace: Laplace, found: Marginal) -> Marginal | None:
         return from_null(self._design, laplace, found)
@@ -204,11 +210,10 @@ class DensityPradel(Pradel):
         return initial
 
     def _simulate(self, point: Array, rng: np.random.Generator) -> Histories:
-        return self._as_histories(
-            draw_population(self._design, point, self._sizes_given(point), self._histories._intervals, rng)
-        )
+        sample = draw_population(self._design, point, self._sizes_given(point), self._histories._intervals, rng)
+        return self._as_histories(sample, point, rng)
 
-    def _as_histories(self, sample: Sample) -> Histories:
+    def _as_histories(self, sample: Sample, point: Array, rng: np.random.Generator) -> Histories:
         source, freq = self._strata.example[sample.stratum], sample.freq
         return simulation.as_histories(self._histories, source, sample.caught, freq < 0, self._columns, np.abs(freq))
 

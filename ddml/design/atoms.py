@@ -15,6 +15,8 @@ from ddml.expressions import STRING, Expression
 
 _WRAPPERS = {"factor": "factor", "as.factor": "factor", "C": "factor", "offset": "offset", "me": "measured"}
 _FACTORS_BY_NAME = ("time", "age", "cohort")
+# Fixed values often leave these with one level.
+_CONDITIONS = ("mixture", "occasion", "state", "to_state", "from_state")
 _SEPARATOR = re.compile(rf"{STRING}|`[^`]*`|[][(),]")
 
 
@@ -69,7 +71,7 @@ class Atom:
         """What must be kept to code other values in the same way: a factor's levels, or a curve."""
         self._check(values)
         if isinstance(values, pd.Categorical):
-            if len(values.categories) == 1 and self.text not in _FACTORS_BY_NAME:
+            if len(values.categories) == 1 and self.text not in (*_FACTORS_BY_NAME, *_CONDITIONS):
                 level = label(values.categories[0])
                 warn(f"{self.place}: {self.text} has no effect, since its only level is {level}.", DesignWarning)
             return values.categories

@@ -39,6 +39,9 @@ class Block:
     ) -> None:
         self.spec, self.parameter = spec, spec.parameter
         self._strata, live, unused = strata, strata.live(len(spec.variables.occasions)) & used, _UNUSED
+        if (variants := spec.variables.variants).levels:
+            of_variants = np.broadcast_to(variants.used, (len(live), variants.size)).repeat(strata.n_classes, axis=1)
+            live, unused = live & np.tile(of_variants, len(strata) // of_variants.shape[1]), 0.0
         if self.parameter.is_detection and strata.sought is not None:
             live, unused = live & strata.sought[spec.variables.occasions], 0.0
         shape = live.shape
@@ -58,7 +61,9 @@ class Block:
             content = np.unique(np.nan_to_num(fixed, nan=-1.0), return_inverse=True)[1] + len(fixed)
             content[free] = keys[0]
             sets = np.empty(len(fixed), dtype=int)
-            sets[class_of_cell] = row_keys(content[class_of_cell].T)
+            members = self._by_set(np.where(live, class_of_cell, -1))
+            of_sets = row_keys(np.sort(np.append(content, -1)[members], axis=0).T)
+            sets[members[members >= 0]] = np.broadcast_to(of_sets, members.shape)[members >= 0]
             keys.append(sets[free])
         free_rows, first_free = distinct_rows(keys, len(free))
         labels = [spec.variables.column(name, self.classes.take(held)) for name in spec.names]
@@ -66,12 +71,20 @@ class Block:
         self.n_free, self.n_rows = len(first_free), len(first_free) + len(first_held)
         self._row_of_class = np.empty(len(fixed), dtype=int)
         self._row_of_class[free], self._row_of_class[held] = free_rows, self.n_free + held_rows
-        index = np.where(live, self._row_of_class[class_of_cell], self.n_rows)
+        index = np.where(live, np.append(self._row_of_class, 0)[class_of_cell], self.n_rows)
         self.index = np.broadcast_to(index, shape) if self._is_steady else index
         self._constants = np.append(fixed[held][first_held], unused)
 
         self.link: Link = self._multinomial(sets[free][first_free]) if spec.link == "mlogit" else LINKS[spec.link]
         self.predictor = Predictor(matrices, first_free, self.parameter.name, self._unit())
+        if variants.levels:
+            # Combinations that cannot occur, such as a move to the same state, are no fault of the formula.
+            empty = {
+                f"{self.parameter.name}.{name}"
+                for name, column in zip(matrices.fixed.names, matrices.fixed.matrix.T, strict=True)
+                if not column.any()
+            }
+            self.predictor.dropped = [name for name in self.predictor.dropped if name not in empty]
         self.names, self.basis = self.predictor.names, self.predictor.basis
 
         by_row = np.argsort(index, axis=None, kind="stable")
@@ -99,6 +112,10 @@ class Block:
         """Rows are numbered as they are reported, or else as they are stored."""
         rank = np.append(np.argsort(self.order) if reported else np.arange(self.n_rows), -1)
         return Layout(rank[self.index].reshape(len(self.index), -1, self._strata.n_classes), self._strata.code)
+
+    def sets(self) -> Array:
+        """The reported row of each competitor in each set, or -1."""
+        return self._by_set(self.layout().rows.reshape(self.index.shape))
 
     def cells(self, rows: Array) -> Array:
         """The value of each cell, from those of the rows. The result may be read-only."""
@@ -169,16 +186,26 @@ class Block:
         occasions = self.spec.variables.occasions[cells.position]
         return replace(matrices, measured={own.column: occasions for own in self.spec.measured.values()}), coding
 
+    def _by_set(self, cells: Array) -> Array:
+        """The cells by (competitor, set of competitors)."""
+        if not self.parameter.is_move:
+            return cells
+        n_states = len(list(self.spec.variables.variants.levels.values())[-1])
+        return cells.reshape(-1, n_states, self._strata.n_classes).swapaxes(0, 1).reshape(n_states, -1)
+
     def _multinomial(self, sets: Array) -> MultinomialLogit:
-        budgets = 1 - np.nansum(self.fixed_cells(), axis=0)
-        if np.any(budgets < -1e-12) or np.any((budgets <= 0) & (self.index < self.n_free).any(axis=0)):
+        index, budgets = self._by_set(self.index), 1 - np.nansum(self._by_set(self.fixed_cells()), axis=0)
+        if np.any(budgets < -1e-12) or np.any((budgets <= 0) & (index < self.n_free).any(axis=0)):
             name = self.parameter.name
-            raise ModelError(f"fixed[{name!r}]: the values of {name} must sum to less than 1. Lower them.")
-        repeats, budget = np.zeros(self.n_free), np.zeros(self.n_free)
-        for stratum, column in enumerate(self.index.T):
-            rows, counts = np.unique(column[column < self.n_free], return_counts=True)
-            repeats[rows], budget[rows] = counts, budgets[stratum]
-        return MultinomialLogit(sets, repeats, budget)
+            raise ModelError(
+                f"fixed[{name!r}]: the values of {name} must sum to less than 1, unless all are fixed. Lower them, or "
+                "fix "
+                "the others at 0."
+            )
+        repeats, budget = np.zeros(self.n_rows + 1), np.zeros(self.n_rows + 1)
+        for row in index:
+            repeats[row], budget[row] = (index == row).sum(axis=0), budgets
+        return MultinomialLogit(sets, repeats[: self.n_free], budget[: self.n_free])
 
     def _unit(self) -> float:
         """The step in the predictor that moves a middling value by about 1 on its logit or log scale.
@@ -205,6 +232,7 @@ def _classes(spec: Specification, strata: Strata, live: Array, every_cell: bool)
     keys = [data._column(name)[strata.example] for name in needs.columns]
     if needs.cohort:
         keys.append(strata.entry - 1 + strata.variant.get(JUST_CAUGHT, 1))
+    keys += [strata.variant[name] for name in needs.variants]
     if needs.trap:
         keys.append(strata.variant[JUST_CAUGHT])
     kind = np.arange(len(strata)) if every_cell else distinct_rows(keys, len(strata))[0]

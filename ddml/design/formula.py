@@ -6,7 +6,7 @@ any Python it was given, sees only stand-in names.
 
 import math
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection, Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -42,7 +42,7 @@ class Coding(NamedTuple):
 class Formula:
     """The checked formula of one parameter. With `has_density`, that name is the model's own."""
 
-    def __init__(self, text: str, parameter: str, has_density: bool = False) -> None:
+    def __init__(self, text: str, parameter: str, has_density: bool = False, per_animal: Collection[str] = ()) -> None:
         self.place = f"{parameter}={text!r}"
         if not isinstance(text, str):
             raise self._fault(
@@ -59,6 +59,9 @@ class Formula:
         self._random: list[tuple[str, ...]] = []
         self.slope_terms: dict[str, list[Term]] = {}
         self._terms = self._parse(self._with_stand_ins(right.rstrip()))
+        # A random effect of each animal is no column of a design, but an integral in the likelihood.
+        self.individual_term = next((names[0] for names in self._random if ":".join(names) in per_animal), None)
+        self._random = [names for names in self._random if ":".join(names) not in per_animal]
         named = [*(atom.expression.names for atom in self.atoms), *self._random]
         self.names = list(dict.fromkeys(name for names in named for name in names))
         if has_density and LINEAR in self.names:
@@ -75,7 +78,12 @@ class Formula:
         fixed = [self._term_name(term) for term in self._terms if term != ("1",)]
         slopes = [self._term_name(term, density) for density, terms in self.slope_terms.items() for term in terms]
         offsets = [atom.text for atom in self.atoms if atom.role == "offset"]
-        return [*fixed, *slopes, *offsets, *(f"(1|{term})" for term in self.random_terms)]
+        return [
+            *fixed,
+            *slopes,
+            *offsets,
+            *(f"(1|{term})" for term in [*self.random_terms, self.individual_term] if term),
+        ]
 
     def evaluate(self, lookup: Callable[[str], Column], n_rows: int) -> tuple[Matrices, Coding]:
         values = [atom.evaluate(lookup, n_rows) for atom in self.atoms]

@@ -22,7 +22,12 @@ class Layout(NamedTuple):
 def matched_rows(layouts: Sequence[Layout]) -> Array:
     """Each combination of rows that applies to some animal at some time, by (combination, layout)."""
     animals = distinct_rows([layout.code for layout in layouts], len(layouts[0].code), sort=True)[1]
-    cells = np.broadcast_arrays(*(layout.rows[:, :, layout.code[animals]] for layout in layouts))
+    # Hidden classes are the outermost variant, so a model without them repeats its rows for each.
+    most = max(layout.rows.shape[1] for layout in layouts)
+    tiled = (
+        np.tile(layout.rows[:, :, layout.code[animals]], (1, most // layout.rows.shape[1], 1)) for layout in layouts
+    )
+    cells = np.broadcast_arrays(*tiled)
     rows = np.column_stack([own.ravel() for own in cells])
     rows = rows[(rows >= 0).all(axis=1)]
     return rows[distinct_rows(rows.T, len(rows))[1]]

@@ -103,8 +103,10 @@ class MultinomialLogit(Logit):
     name = "mlogit"
 
     def __init__(self, sets: Array, repeats: Array, budget: Array) -> None:
-        self._sets, self._repeats, self._budget = sets, repeats, budget
-        self._members = np.equal.outer(sets, np.arange(sets.max(initial=0) + 1)).astype(float)
+        self._repeats, self._budget = repeats, budget
+        self._order = np.argsort(sets, kind="stable")
+        _, self._starts, self._sets = np.unique(sets[self._order], return_index=True, return_inverse=True)
+        self._sets = self._sets[np.argsort(self._order)]
 
     def predictors(self, values: Array) -> Array:
         # Starting values are given as shares of the whole, so they shrink with the budget.
@@ -121,7 +123,7 @@ class MultinomialLogit(Logit):
         return Logit().interval(values, margin)
 
     def _set_sums(self, rows: Array) -> Array:
-        return (rows @ self._members)[..., self._sets]
+        return np.add.reduceat(rows[..., self._order], self._starts, axis=-1)[..., self._sets]
 
 
 LINKS = {link.name: link for link in (Logit(), Log(), Sine(), Link(), ComplementaryLogLog())}

@@ -26,6 +26,7 @@ class Parameter:
     links: tuple[str, ...] = tuple(LINKS)
     is_detection: bool = False
     is_signed: bool = False
+    is_move: bool = False  # its chances compete over the last of its variants, and not over time
 
     def occasions(self, n_occasions: int) -> Array:
         return np.arange(n_occasions)[_OCCASIONS[self.timing]]
@@ -33,8 +34,10 @@ class Parameter:
 
 POSITIVE_LINKS = ("log", *(name for name in LINKS if name != "log"))
 
+BOUNDED_LINKS = ("logit", "sin", "cloglog")
 PHI = Parameter("phi", "start", per_time="compounds")
 P = Parameter("p", "occasion", is_detection=True)
 GAMMA = Parameter("gamma", "start", per_time="compounds")
 LAM = Parameter("lam", "start", is_chance=False, per_time="compounds", links=POSITIVE_LINKS)
+PI = Parameter("pi", "none", links=("logit", "sin"))
 F = Parameter("f", "start", is_chance=False, per_time="adds", links=POSITIVE_LINKS)

@@ -8,7 +8,9 @@ import numpy as np
 import pandas as pd
 
 from ddml.arrays import Array
+from ddml.data.checks import is_identifier_name
 from ddml.data.factors import Column
+from ddml.data.histories import Histories
 from ddml.design.atoms import Atom
 from ddml.design.formula import Formula
 from ddml.design.measured import Measurements
@@ -31,6 +33,13 @@ def by_parameter(option: Any, title: str, names: Iterable[str]) -> Mapping[str, 
     return option
 
 
+def per_animal(data: Histories) -> list[str]:
+    """The names by which a random effect may mean each animal."""
+    names = [name for name in data._covariates if is_identifier_name(name)]
+    own = [name for name in names if data._frame[name].nunique() == data.n_animals]
+    return [*own, *(name for name in ("individual", "animal", "id") if name not in names)]
+
+
 class Specification:
     """One parameter's checked options."""
 
@@ -39,7 +48,7 @@ class Specification:
     ) -> None:
         self.variables, self.parameter = variables, variables.parameter
         name, links = self.parameter.name, self.parameter.links
-        self.formula = Formula(formula, name, has_density)
+        self.formula = Formula(formula, name, has_density, per_animal(variables.data))
         self.link = links[0] if link is None else link
         if self.link not in links:
             raise ModelError(f"links: {name} cannot take the link {link!r}. {choices(link, links)}")
@@ -60,7 +69,8 @@ class Specification:
             self._rules.append((place, Expression(query, place, ModelError), float(value)))
             variables.needs(self._rules[-1][1].names, place)
         self.queried = [name for _, query, _ in self._rules for name in query.names]
-        self.names = list(dict.fromkeys([*self.formula.names, *self.queried]))
+        moves = variables.variants.levels if self.parameter.is_move else ()
+        self.names = list(dict.fromkeys([*self.formula.names, *self.queried, *moves]))
         self.needs = variables.needs([*self.names, FIX] if variables.has_fix_column else self.names, self.formula.place)
 
     @property

@@ -1,7 +1,9 @@
 """Classes of animals that share all their parameters, and the cells in which parameters have values."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,7 +12,21 @@ from ddml.data.factors import row_keys
 from ddml.data.histories import Histories
 from ddml.data.tallies import first_and_last
 
-JUST_CAUGHT = "just_caught"
+JUST_CAUGHT, MIXTURE, OCCASION, STATE = "just_caught", "mixture", "occasion", "state"
+
+
+class Variants(NamedTuple):
+    """The levels of the conditions that a parameter has, such as states, crossed with the last changing fastest.
+
+    `used` is by (time, combination). In the other cells the parameter is 0.
+    """
+
+    levels: Mapping[str, Sequence[Any]]
+    used: Array | bool = True
+
+    @property
+    def size(self) -> int:
+        return math.prod(map(len, self.levels.values()))
 
 
 @dataclass(frozen=True)
@@ -30,7 +46,7 @@ class Cells:
 
 @dataclass(frozen=True)
 class Strata:
-    """A stratum is a class of animals in one *variant*: a condition that an animal passes in and out of.
+    """A stratum is a class of animals in one *variant*: a state, a hidden class or another such condition.
 
     The strata run through all the classes for each variant in turn.
     """
@@ -55,6 +71,22 @@ class Strata:
 
     def cells(self, position: Array, stratum: Array) -> Cells:
         return Cells(position, self.example[stratum], {name: own[stratum] for name, own in self.variant.items()})
+
+    def from_the_start(self) -> "Strata":
+        return replace(self, entry=0 * self.entry)
+
+    def crossed(self, levels: Mapping[str, Sequence[Any]]) -> "Strata":
+        """These strata for each combination of the levels."""
+        if not levels:
+            return self
+        codes = np.indices([*map(len, levels.values()), len(self)]).reshape(len(levels) + 1, -1)
+        return replace(
+            self,
+            example=self.example[codes[-1]],
+            entry=self.entry[codes[-1]],
+            sought=None if self.sought is None else self.sought[:, codes[-1]],
+            variant=dict(zip(levels, codes[:-1], strict=True)),
+        )
 
     def with_trap_response(self) -> "Strata":
         """Animals that were missed at the start of an interval, and then those that were caught."""

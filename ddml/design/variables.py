@@ -1,7 +1,7 @@
 """Design data: the variables that a formula or a query may name, and their values."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,8 +16,7 @@ from ddml.data.tallies import first_and_last
 from ddml.data.times import tidy_times
 from ddml.design.parameter import Parameter
 from ddml.design.series import Series, find_series
-from ddml.design.strata import JUST_CAUGHT, Cells, stratify
-from ddml.design.time_covariates import align_time_covariates
+from ddml.design.strata import JUST_CAUGHT, MIXTURE, Cells, Variants, stratify
 from ddml.errors import DataWarning, ModelError, choices, label, listing, warn
 
 _OF_TIME, _OF_COHORT, _OF_AGE = ("time", "Time"), ("cohort", "Cohort"), ("age", "Age")
@@ -32,12 +31,14 @@ class Needs:
     cohort: bool
     columns: tuple[str, ...]
     trap: bool
+    variants: tuple[str, ...]
 
 
 class Variables:
     """The design variables of one parameter.
 
     `by_cohort` says that the model conditions on first release, which gives cohort and age a meaning.
+    `hidden` holds `just_caught` or `mixture`, if a formula may use it.
     """
 
     def __init__(
@@ -46,14 +47,17 @@ class Variables:
         parameter: Parameter,
         by_cohort: bool,
         time_covariates: Mapping[str, Column],
-        edited: pd.DataFrame | None = None,
+        edited: pd.DataFrame | None,
+        variants: Variants,
+        hidden: Collection[str],
     ) -> None:
+        self.variants, self._levels = variants, {**variants.levels, **({MIXTURE: [1, 2]} if MIXTURE in hidden else {})}
         self.data, self.parameter, self._by_cohort = data, parameter, by_cohort
         self.occasions = parameter.occasions(data.n_occasions)
         timed = parameter.timing != "none"
         self._time_covariates = time_covariates if timed else {}
         self._built_in = (*(_OF_TIME if timed else ()), *(_OF_COHORT + _OF_AGE if by_cohort else ()))
-        self._of_trap = [JUST_CAUGHT] if by_cohort else []
+        self._of_trap = [JUST_CAUGHT] if JUST_CAUGHT in hidden else []
         self.trap_columns: dict[str, int] = {}  # columns of the data that repeat the captures of an occasion
         self._series: dict[str, Series] = {}
         ages = age_column(data._covariates) if by_cohort else None
@@ -68,8 +72,8 @@ class Variables:
 
     def frame(self) -> pd.DataFrame:
         """The design data for a user to edit: a row for each group, cohort and time."""
-        cells, _ = self._layout()
-        names = [*self._layout_columns, *self._built_in, *self._time_covariates]
+        cells = self._layout()[0]
+        names = [*self._layout_columns, *self._built_in, *self.variants.levels, *self._time_covariates]
         self.needs(names, "design_data")
         return pd.DataFrame({KEY: np.arange(len(cells))} | {name: self.column(name, cells) for name in names})
 
@@ -90,6 +94,7 @@ class Variables:
             cohort=self._by_cohort and (edited or aged or gaps or any(name in _OF_COHORT for name in names)),
             columns=tuple(dict.fromkeys([*self._layout_columns * edited, *self._initial_age * aged, *own, *changing])),
             trap=any(name in self._of_trap for name in names),
+            variants=tuple(name for name in self._levels if name in names or (edited and name != MIXTURE)),
         )
 
     def is_individual(self, name: str) -> bool:
@@ -113,7 +118,13 @@ class Variables:
 
     def column(self, name: str, cells: Cells) -> Column:
         if name in self._edited:
-            return as_column(self._edited[name])[self._layout()[1][cells.position, cells.animal]]
+            _, rows, code = self._layout()
+            variant = 0 * cells.position
+            for own, levels in self.variants.levels.items():
+                variant = variant * len(levels) + cells.variant[own]
+            return as_column(self._edited[name])[rows[code[cells.animal], variant, cells.position]]
+        if name in self._levels:
+            return pd.Categorical.from_codes(cells.variant[name], list(self._levels[name]))
         occasion, times = self.occasions[cells.position], self.data._times
         if name in self._time_covariates:
             return self._time_covariates[name][occasion]
@@ -149,7 +160,7 @@ class Variables:
 
     def _check_name(self, name: str, place: str) -> None:
         sources = {
-            "a design variable": (*self._built_in, *self._of_trap),
+            "a design variable": (*self._built_in, *self._of_trap, *self._levels),
             "a time covariate": self._time_covariates,
             "a column of the data": self.data._covariates,
         }
@@ -178,14 +189,20 @@ class Variables:
                     DataWarning,
                 )
             # A covariate that follows the captures is no fixed trait, which matters in counting and simulating.
-            if self._by_cohort and series.is_last_capture(self.occasions, self.data):
+            if self._of_trap and series.is_last_capture(self.occasions, self.data):
                 self._of_trap.append(name)
                 self.trap_columns |= {series.columns[at]: index for index, at in enumerate(self.occasions.tolist())}
             else:
                 self._series[name] = series
             return
         if name == JUST_CAUGHT:
-            raise ModelError(f"{place}: a trap response makes marked and unmarked animals differ. Use CJS for it.")
+            raise ModelError(f"{place}: this model has no trap response. Use CJS without a mixture for it.")
+        if name == MIXTURE:
+            raise ModelError(
+                f"{place}: {self.parameter.name} has no mixture here. It may stand in the rates of CJS, Pradel and "
+                "POPAN, "
+                "and in p and c of the robust designs."
+            )
         if name in _OF_COHORT + _OF_AGE:
             raise ModelError(
                 f"{place}: {name} is unknown for animals that have not been caught, which this model also "
@@ -201,13 +218,17 @@ class Variables:
     def _layout_columns(self) -> list[str]:
         return list(dict.fromkeys([*self.data.groups, *self._initial_age]))
 
-    def _layout(self) -> tuple[Cells, Array]:
-        """The rows of the design data, and the row for each (position, animal)."""
-        strata = stratify(self.data, self._layout_columns, self._by_cohort)
-        live = strata.live(len(self.occasions)).T
-        stratum, position = np.nonzero(live)
-        rows = (np.cumsum(live) - 1).reshape(live.shape)
-        return Cells(position, strata.example[stratum]), rows[strata.code].T
+    def _layout(self) -> tuple[Cells, Array, Array]:
+        """The rows of the design data, the row for each (class, variant, position), and the class of each animal."""
+        strata = stratify(self.data, self._layout_columns, self._by_cohort).crossed(self.variants.levels)
+        live = strata.live(len(self.occasions)).reshape(len(self.occasions), -1, strata.n_classes)
+        live = live.T & np.transpose(self.variants.used)
+        own, variant, position = np.nonzero(live)
+        return (
+            strata.cells(position, variant * strata.n_classes + own),
+            (np.cumsum(live) - 1).reshape(live.shape),
+            strata.code,
+        )
 
     def _checked_edits(self, edited: Any) -> pd.DataFrame:
         place = f"design[{self.parameter.name!r}]"
@@ -233,17 +254,3 @@ class Variables:
                         "the same data, and put recoded values in a new column."
                     )
         return edited
-
-
-def model_variables(
-    data: Histories,
-    parameters: Sequence[Parameter],
-    by_cohort: bool,
-    time_covariates: Any,
-    design: Mapping[str, Any],
-) -> dict[str, Variables]:
-    aligned = align_time_covariates(time_covariates, data._times)
-    return {
-        parameter.name: Variables(data, parameter, by_cohort, aligned, design.get(parameter.name))
-        for parameter in parameters
-    }

@@ -5,7 +5,7 @@ parameter runs to a limit early, where its gradient would vanish for good. It en
 maximum lies against a wall, beyond which some probability would be negative.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -36,6 +36,11 @@ class Maximum:
     barrier: float = 0.0
 
 
+def highest(found: Sequence[Maximum]) -> Maximum:
+    best = max(found, key=lambda maximum: maximum.llf + 1e-3 * maximum.converged + 1e-6 * (maximum is found[0]))
+    return replace(best, has_rivals=any(other.converged and other.llf < best.llf - 0.01 for other in found))
+
+
 @dataclass(frozen=True)
 class Search:
     """`maxiter` limits the Newton steps from one start."""
@@ -59,24 +64,25 @@ class Search:
                 return Maximum(point + step, value + float(gradient @ step) / 2, hessian, True, steps, point)
         return Maximum(point, value, hessian, False, steps, point)
 
-    def maximize(self, start: Array, others: Iterable[Array], n_null: int) -> Maximum:
+    def maximize(self, start: Array, others: Iterable[Array], n_null: int, *, thorough: bool = False) -> Maximum:
         """The best maximum from `start`, and from `others` too if that one is weakly determined.
 
-        `n_null` directions are flat in any data.
+        `n_null` directions are flat in any data. A `thorough` search follows every start to its end.
         """
         first = climb(self._guarded(_FIRST_BARRIER), start, _ROUGH, self.maxiter, least_curvature=_WEAK)
         found = [self.finish(first)]
         curvatures = np.linalg.eigvalsh(-np.nan_to_num(found[0].hessian))[n_null:]
-        if curvatures.min(initial=np.inf) > _WEAK:
+        if curvatures.min(initial=np.inf) > _WEAK and not thorough:
             return found[0]
         heights = [first.value]
         for other in others:
             inside = self.approach(other)
-            if inside.value > max(heights) - 1 and np.abs(np.subtract(heights, inside.value)).min() > _ROUGH:
+            if (thorough or inside.value > max(heights) - 1) and np.abs(
+                np.subtract(heights, inside.value)
+            ).min() > _ROUGH:
                 heights.append(inside.value)
                 found.append(self.finish(inside))
-        best = max(found, key=lambda maximum: maximum.llf + 1e-3 * maximum.converged + 1e-6 * (maximum is found[0]))
-        return replace(best, has_rivals=any(other.converged and other.llf < best.llf - 0.01 for other in found))
+        return highest(found)
 
     def _guarded(self, weight: float) -> Objective:
         # Many strata mean many empty cells, whose counts must stay small in sum.

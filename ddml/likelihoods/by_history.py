@@ -51,8 +51,9 @@ def log_fates(histories: Distinct, loss: Array, *, from_first: bool) -> Array:
     return np.log(np.where(counted, np.where(histories.lost & (times == last), chance, 1 - chance), 1.0)).sum(axis=1)
 
 
-def possible_histories(p: Array, loss: Array) -> Array:
+def possible_histories(p: Array, loss: Array, kinds: Array | float = 1.0) -> Array:
     """How many histories from each occasion on have a capture. `p` is by (occasion, class), and NaN if it is free."""
-    catch, miss = (p != 0) * 1.0, (p != 1) * 1.0
+    catch, miss = (p != 0) * kinds, (p != 1) * 1.0
     can_lose = np.vstack([loss > 0, np.zeros(p.shape[1])])
-    return run_backward(0.0, (catch + miss)[None], (catch * (1 + can_lose))[None])[0]
+    with np.errstate(over="ignore"):
+        return np.minimum(run_backward(0.0, (catch + miss)[None], (catch * (1 + can_lose))[None])[0], 1e100)

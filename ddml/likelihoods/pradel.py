@@ -6,8 +6,9 @@ import numpy as np
 
 from ddml.arrays import Array
 from ddml.data.tallies import Tally
-from ddml.likelihoods.first_capture import add_unmarked_gradient, capture_likelihood, unmarked_present
+from ddml.likelihoods.first_capture import add_unmarked_gradient, capture_likelihood
 from ddml.likelihoods.terms import Evaluation, log_term
+from ddml.likelihoods.traced import recurrence, running_product
 
 
 class Trajectory(NamedTuple):
@@ -25,9 +26,9 @@ def spared_share(p: Array, eta: Array) -> Array:
 
 def trajectory(phi: Array, p: Array, lam: Array, eta: Array) -> Trajectory:
     spared = spared_share(p, eta)
-    size = np.concatenate([np.ones_like(p[:, :1]), np.cumprod(spared * lam, axis=1)], axis=1)
+    size = running_product(spared * lam)
     entries = size[:, :-1] * spared * (lam - phi)
-    return Trajectory(size, unmarked_present(1.0, entries, phi, p), entries, spared)
+    return Trajectory(size, recurrence(1.0, (1 - p[:, :-1]) * phi, entries), entries, spared)
 
 
 def pradel_likelihood(tally: Tally, phi: Array, p: Array, lam: Array, eta: Array, barrier: float = 0.0) -> Evaluation:

@@ -11,10 +11,10 @@ def saturated_likelihood(caught: Array, freq: Array, stratum: Array, *, with_los
     """The log-likelihood when every history has a chance of its own in each stratum.
 
     Histories form a tree that branches at each occasion on capture, and then on release. Models with no
-    term for release leave those branches out.
+    term for release leave those branches out. `caught` may hold a code for each state.
     """
     animals = np.abs(freq)
-    lost_at = np.where(freq < 0, first_and_last(caught)[1], -1)
+    lost_at = np.where(freq < 0, first_and_last(caught > 0)[1], -1)
     node = np.unique(stratum, return_inverse=True)[1]
     llf = 0.0
     for occasion in range(caught.shape[1]):
@@ -27,7 +27,8 @@ def saturated_likelihood(caught: Array, freq: Array, stratum: Array, *, with_los
 
 
 def _branch(node: Array, side: Array, animals: Array) -> tuple[Array, float]:
-    child = 2 * node + side
+    side = np.cumsum(np.bincount(side) > 0)[side * 1] - 1
+    child = (side.max() + 1) * node + side
     parents, children = np.bincount(node, animals), np.bincount(child, animals)
     gain = xlogy(children, children).sum() - xlogy(parents, parents).sum()
     return (np.cumsum(children > 0) - 1)[child], float(gain)

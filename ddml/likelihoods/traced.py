@@ -3,16 +3,18 @@
 Each function here is analytic, so its traced gradient takes a complex step as a hand-written one does.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
+import autograd.numpy as anp
 import numpy as np
 from autograd import make_vjp
-from autograd.extend import defvjp, primitive
+from autograd.extend import defvjp, defvjp_argnums, primitive
+from autograd.tracer import getval
 from scipy import special
 
 from ddml.arrays import Array
-from ddml.likelihoods.terms import Evaluation, over_intervals, run_backward, run_forward
+from ddml.likelihoods.terms import Evaluation, log_term, over_intervals, run_backward, run_forward
 
 # Above this, a difference of digammas loses more digits than its limit does.
 _HUGE = 1e6
@@ -22,6 +24,70 @@ def differentiated(function: Callable[[dict[str, Any]], Any], values: dict[str, 
     """A log-likelihood for each batch member, and its gradient in each of the values."""
     pull, llf = make_vjp(function)(values)
     return llf.real, pull(np.ones_like(llf))
+
+
+def by_hand(function: Callable[..., tuple[Array, Callable[[Array], Sequence[Array]]]], *inputs: Any) -> Any:
+    """Trace a function that gives its value, and the way from a gradient in that to those in its inputs."""
+    return _attached(*function(*map(getval, inputs)), *inputs)
+
+
+def pulled(values: Any, gradient: Array) -> Any:
+    """A term of 0 with this gradient, which continues a hand-written pass."""
+    return by_hand(lambda own: (np.zeros(len(own), own.dtype), lambda weights: [gradient + 0 * own]), values)
+
+
+def weighted_log(count: Array, chance: Any, barrier: float = 0.0) -> Any:
+    """`log_term`, as one of the terms that are added to make a log-likelihood."""
+
+    def function(own: Array) -> tuple[Array, Callable[[Array], list[Array]]]:
+        llf, gradient = log_term(np.reshape(count, (1, -1)), own.reshape(len(own), 1, -1), barrier)
+        return llf + np.zeros(len(own), own.dtype), lambda weights: [gradient.reshape(own.shape)]
+
+    return by_hand(function, chance)
+
+
+def product(factors: Any, axis: int) -> Any:
+    """Unlike autograd's own, its gradient holds where a factor is 0."""
+
+    def function(own: Array) -> tuple[Array, Callable[[Array], list[Array]]]:
+        own = np.moveaxis(own, axis, 0)
+        before, after = np.ones_like(own), np.ones_like(own)
+        for position in range(1, len(own)):
+            before[position], after[-position - 1] = (
+                before[position - 1] * own[position - 1],
+                after[-position] * own[-position],
+            )
+        return before[-1] * own[-1], lambda gradient: [np.moveaxis(before * after * gradient, 0, axis)]
+
+    return by_hand(function, factors)
+
+
+def linear(matrix: Any, values: Any) -> Any:
+    """A sparse matrix times each member of a batch."""
+    return by_hand(lambda own: ((matrix @ own.T).T, lambda gradient: [(matrix.T @ gradient.T).T]), values)
+
+
+def running_product(factors: Any) -> Any:
+    """1, and then the product of the factors up to each time."""
+    return recurrence(1.0, factors, np.zeros(factors.shape))
+
+
+def log_sum_exp(logs: Any, axis: int) -> Any:
+    top = getval(logs).real.max(axis=axis, keepdims=True)
+    return anp.log(anp.sum(anp.exp(logs - top), axis=axis)) + top.squeeze(axis)
+
+
+@primitive
+def _attached(value: Array, pull: Callable[[Array], Sequence[Array]], *inputs: Array) -> Array:
+    return value
+
+
+def _pull_attached(positions: Sequence[int], value: Array, arguments: Sequence[Any], keywords: Any) -> Any:
+    def pull(gradient: Array) -> tuple[Array, ...]:
+        gradients = arguments[1](gradient)
+        return tuple(gradients[position - 2] for position in positions)
+
+    return pull
 
 
 @primitive
@@ -63,6 +129,7 @@ def _onward(gradient: Array, factor: Array) -> Array:
     return run_backward(gradient[:, -1], factor, gradient[:, :-1])[:, 1:]
 
 
+defvjp_argnums(_attached, _pull_attached)
 defvjp(compounded, lambda _, rate, intervals: lambda gradient: gradient * over_intervals(rate, intervals)[1])
 defvjp(log1p, lambda _, x: lambda gradient: gradient / (1 + x))
 defvjp(log_orderings, lambda _, f0, caught: lambda gradient: gradient * orderings_slope(f0, caught))

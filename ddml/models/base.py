@@ -2,9 +2,9 @@
 
 import copy
 import hashlib
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from types import MappingProxyType
-from typing import Any, ClassVar, Self, TypeAlias
+from typing import Any, ClassVar, Self, TypeAlias, cast
 
 import numpy as np
 import pandas as pd
@@ -14,22 +14,20 @@ from ddml.data.factors import row_keys
 from ddml.data.histories import Histories
 from ddml.design.block import Block
 from ddml.design.design import Design
-from ddml.design.parameter import Parameter
 from ddml.design.specification import Specification, by_parameter
-from ddml.design.strata import stratify
 from ddml.design.time_covariates import align_time_covariates
-from ddml.design.variables import model_variables
-from ddml.errors import DesignWarning, ModelError, choices, listing, warn
+from ddml.errors import DdmlWarning, DesignWarning, ModelError, choices, listing, warn
 from ddml.inference.laplace import Laplace, Marginal
 from ddml.inference.maximum import Maximum
 from ddml.inference.scoring import LEAST_SD
 from ddml.inference.solution import Quantity, Solution
 from ddml.models import fitting, quantities
+from ddml.models.growth import Contributions, survivors_and_recruits
 from ddml.models.history_likelihood import HistoryLikelihood
 from ddml.models.likelihood import Params
 from ddml.models.mixed_fitting import laplace_of, mixed_solution, refit, solve_mixed
 from ddml.models.mixed_results import MixedResults
-from ddml.models.requirements import require_recaptures, require_shared_dots, require_single_state
+from ddml.models.requirements import require_recaptures
 from ddml.models.results import Results
 from ddml.models.sandwich import checked_cov_type
 
@@ -43,68 +41,71 @@ class FormulaModel(HistoryLikelihood):
     """From formulas to a fit. A model states its parameters, what it derives, and the members of its base."""
 
     _FAMILY: ClassVar[str]  # likelihoods of one family can be compared
-    _PARAMETERS: ClassVar[tuple[Parameter, ...]]
+    _SPECIAL_CASES: ClassVar[list[type["FormulaModel"]]]
     _HAS_DENSITY: ClassVar[bool] = False
     _DERIVED: ClassVar[tuple[str, ...]] = ()
     _RESULTS: ClassVar[type[Results]] = Results
     _MIXED_RESULTS: ClassVar[type[MixedResults]] = MixedResults
     _further_formulas: Mapping[str, str] = MappingProxyType({})  # those that a subclass adds to its parent's
-    _keywords: dict[str, Any]
-    _source: Any  # the data as given
+
+    def __init_subclass__(cls, special_case_of: "type[FormulaModel] | None" = None) -> None:
+        """A special case takes over from its public class whenever `_applies` to the arguments."""
+        cls._SPECIAL_CASES = []
+        if special_case_of is not None:
+            special_case_of._SPECIAL_CASES.append(cls)
+            cls.__name__ = special_case_of.__name__
 
     def __new__(cls, *args: Any, **kwargs: Any) -> Self:
+        source = args[0] if args else kwargs.get("data")
+        model = super().__new__(next((own for own in cls._SPECIAL_CASES if own._applies(source, kwargs)), cls))
         # Options are keyword-only, so these rebuild any model. A copy keeps them from the user's later edits.
-        model = super().__new__(cls)
-        model._keywords = {name: _snapshot(value) for name, value in kwargs.items() if name != "data"}
-        model._source = args[0] if args else kwargs.get("data")
-        return model
+        model._source, model._keywords = (
+            source,
+            {name: _snapshot(own) for name, own in kwargs.items() if name != "data"},
+        )
+        return cast(Self, model)
 
     def __init__(
         self,
-        data: Histories,
+        data: Any,
         formulas: Mapping[str, str],
         time_covariates: TimeCovariates,
         fixed: Fixed,
         links: Links,
         design: DesignData,
     ) -> None:
-        require_single_state(data, type(self).__name__)
-        self._histories, formulas = data, {**formulas, **self._further_formulas}
+        formulas = {**formulas, **self._further_formulas}
         design = by_parameter(design, "design", (parameter.name for parameter in self._PARAMETERS))
         fixed, links = by_parameter(fixed, "fixed", formulas), by_parameter(links, "links", formulas)
-        parameters = [parameter for parameter in self._PARAMETERS if parameter.name in formulas]
-        variables = model_variables(data, parameters, self._CONDITIONS_ON_RELEASE, time_covariates, design)
+        self._histories = self._laid_out(data)
+        variables = self._variables(data, self._histories, formulas, time_covariates, design, self._keywords)
         specs = [
             Specification(own, formulas[name], links.get(name), fixed.get(name), self._HAS_DENSITY)
             for name, own in variables.items()
         ]
-
-        always = () if self._CONDITIONS_ON_RELEASE else data.groups
-        self._columns = list(dict.fromkeys([*always, *(name for spec in specs for name in spec.needs.columns)]))
-        dots = data._dots(after_first=self._CONDITIONS_ON_RELEASE)
-        if dots is not None and not self._CONDITIONS_ON_RELEASE:
-            require_shared_dots(data, dots, type(self).__name__)
-        self._strata = stratify(data, self._columns, any(spec.needs.cohort for spec in specs), dots)
-        if any(spec.needs.trap for spec in specs):
-            self._strata = self._strata.with_trap_response()
-        self._tally = data._tally(self._strata.code, self._strata.n_classes)
+        self._stratify(specs)
         self._design = self._assemble([self._block(spec) for spec in specs])
         if self._design.dropped:
             warn(f"Dropped {listing(self._design.dropped)}: earlier columns determine them.", DesignWarning)
-
-        super().__init__(pd.Series(data._freq, name="freq"))
+        super().__init__(pd.Series(self._histories._freq, name="freq"))
         self.data.xnames, self.data.ynames = self._design.names, "ch"
 
     @classmethod
-    def design_data(cls, data: Histories, *, time_covariates: TimeCovariates = None) -> dict[str, pd.DataFrame]:
+    def design_data(
+        cls, data: Any, *, time_covariates: TimeCovariates = None, **options: Any
+    ) -> dict[str, pd.DataFrame]:
         """A frame for each parameter, to edit and pass back as ``design=``, like RMark's ``ddl``.
 
         Columns that you add may be used in formulas. A column ``fix`` fixes the rows in which it is not
-        NaN. Rows may be reordered, but each must stay, with its ``par_index``.
+        NaN. Rows may be reordered, but each must stay, with its ``par_index``. Give it the model's options on
+        states too, such as ``unobservable``.
         """
-        require_single_state(data, cls.__name__)
-        variables = model_variables(data, cls._PARAMETERS, cls._CONDITIONS_ON_RELEASE, time_covariates, {})
-        return {name: own.frame() for name, own in variables.items()}
+        if unknown := set(options) - set(cls._LAYOUT_OPTIONS):
+            raise TypeError(f"design_data has no option {unknown.pop()!r}.")
+        own = next((own for own in cls._SPECIAL_CASES if own._applies(data, options)), cls)
+        names = [parameter.name for parameter in own._PARAMETERS]
+        variables = own._variables(data, own._laid_out(data), names, time_covariates, {}, options)
+        return {name: one.frame() for name, one in variables.items()}
 
     @property
     def histories(self) -> Histories:
@@ -179,6 +180,10 @@ class FormulaModel(HistoryLikelihood):
     def __repr__(self) -> str:
         return f"<{type(self).__name__} {self._title}>"
 
+    @classmethod
+    def _applies(cls, data: Any, keywords: Mapping[str, Any]) -> bool:
+        return False
+
     def _require_information(self) -> None:
         require_recaptures(self._histories, type(self).__name__)
 
@@ -228,9 +233,6 @@ class FormulaModel(HistoryLikelihood):
     def _assemble(self, blocks: list[Block]) -> Design:
         return Design(blocks)
 
-    def _block(self, spec: Specification) -> Block:
-        return Block(spec, self._strata)
-
     @property
     def _has_walls(self) -> bool:
         return any(block.has_walls for block in self._design.blocks.values())
@@ -272,14 +274,21 @@ class FormulaModel(HistoryLikelihood):
         """The quantities that may be out of range at this point."""
         return [name for name, block in self._design.blocks.items() if block.has_walls]
 
+    def _problems(self, results: Results) -> Iterator[tuple[type[DdmlWarning], str]]:
+        """What this model adds to the warnings of a fit."""
+        yield from ()
+
+    def _contributions(self, results: Results, alpha: float) -> Contributions:
+        return survivors_and_recruits(results, alpha)
+
     def _notes(self, results: Results) -> list[str]:
         """What this model adds to the summary of a fit."""
         return []
 
     def _fingerprint(self) -> str:
         """Equal for two models whose likelihoods describe the same observations."""
-        data = self._histories
-        rows = np.column_stack([data._caught, (data._freq < 0) & ~data._caught[:, -1]])
+        data = self._observed
+        rows = np.column_stack([data._symbols * data._caught, self._lost()])
         _, first, kind = np.unique(row_keys(rows), return_index=True, return_inverse=True)
         return hashlib.sha256(rows[first].tobytes() + np.bincount(kind, np.abs(data._freq)).tobytes()).hexdigest()
 

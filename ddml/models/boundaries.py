@@ -34,7 +34,7 @@ def released(model: FormulaModel, search: Search, maximum: Maximum) -> Maximum:
         other = search.maximize(point, [], 0)
         if other.llf < maximum.llf + 1e-6:
             break
-        maximum = other
+        maximum = replace(other, has_rivals=maximum.has_rivals)
     return maximum
 
 

@@ -1,30 +1,32 @@
 """The Cormack-Jolly-Seber model."""
 
 from functools import cached_property
+from typing import ClassVar
 
 import numpy as np
 
 from ddml.arrays import Array
 from ddml.data.histories import Histories
-from ddml.data.tallies import first_and_last, repeats
+from ddml.data.tallies import repeats
 from ddml.design.design import Reals
 from ddml.design.parameter import PHI, Parameter
 from ddml.likelihoods.by_history import Distinct, log_fates, log_recaptures
 from ddml.likelihoods.recapture import recapture_likelihood, recapture_means
-from ddml.likelihoods.saturated import saturated_likelihood
 from ddml.likelihoods.terms import Evaluation, in_parts, over_intervals
 from ddml.likelihoods.trap import trap_likelihood, trap_means
 from ddml.models import simulation
-from ddml.models.base import DesignData, Fixed, FormulaModel, Links, TimeCovariates
+from ddml.models.base import DesignData, Fixed, Links, TimeCovariates
+from ddml.models.given_release import GivenRelease
 from ddml.models.starts import Rough
 
 
-class CJS(FormulaModel):
+class CJS(GivenRelease):
     """Survival and recapture, given each animal's first release (Cormack 1964; Jolly 1965; Seber 1965).
 
     ``llf`` has no multinomial constant, and ``nobs`` counts the releases before the last occasion, as in
     MARK. Formulas may use ``time``, ``Time``, ``age``, ``Age``, ``cohort``, ``Cohort``, any column
-    of the data, and ``just_caught`` for a trap response.
+    of the data, ``just_caught`` for a trap response, and ``mixture`` or ``(1|individual)`` for hidden differences
+    between animals.
 
     Parameters
     ----------
@@ -33,6 +35,8 @@ class CJS(FormulaModel):
         The formula for apparent survival per unit of time. Its ``time`` is the start of an interval.
     p : str
         The formula for the chance of recapture, from the second occasion on.
+    pi : str, optional
+        With ``mixture`` in a formula, the formula for the share of the first class among newly marked animals.
     time_covariates : DataFrame or dict of lists, optional
         Variables with one value an occasion. A frame is indexed by time.
     fixed : dict, optional
@@ -53,8 +57,8 @@ class CJS(FormulaModel):
     """
 
     _FAMILY = "CJS"
-    _PARAMETERS = (PHI, Parameter("p", "end", is_detection=True))
-    _CONDITIONS_ON_RELEASE = True
+    _PARAMETERS: ClassVar[tuple[Parameter, ...]] = (PHI, Parameter("p", "end", is_detection=True))
+    _HAS_TRAP_RESPONSE = True
 
     def __init__(
         self,
@@ -62,24 +66,17 @@ class CJS(FormulaModel):
         *,
         phi: str = "~1",
         p: str = "~1",
+        pi: str | None = None,
         time_covariates: TimeCovariates = None,
         fixed: Fixed = None,
         links: Links = None,
         design: DesignData = None,
     ) -> None:
-        super().__init__(data, {"phi": phi, "p": p}, time_covariates, fixed, links, design)
+        super().__init__(data, {"phi": phi, "p": p} | self._share_formula(pi), time_covariates, fixed, links, design)
 
     @cached_property
     def _repeats(self) -> Array:
         return repeats(self._histories._caught, self._histories._freq, self._strata.code, self._strata.n_classes)
-
-    @cached_property
-    def _loss_shares(self) -> Array:
-        """The share of recaptures that were lost at each occasion, which the likelihood takes as given."""
-        data, (first, last) = self._histories, first_and_last(self._histories._caught)
-        lost = np.bincount(last, np.where((data._freq < 0) & (first < last), -data._freq, 0), data.n_occasions)
-        shares = simulation.loss_shares(lost, self._tally.recaptured.sum(axis=1))
-        return np.broadcast_to(shares[:, None], self._tally.caught.shape)
 
     def _kernel(self, reals: Reals, barrier: float) -> Evaluation:
         phi, slope = over_intervals(reals["phi"], self._histories._intervals)
@@ -98,34 +95,20 @@ class CJS(FormulaModel):
         recaptures = log_recaptures(histories, self._survival(reals), reals["p"], self._strata.n_classes)
         return recaptures + log_fates(histories, self._loss_chances(reals), from_first=False)
 
-    def _loss_chances(self, reals: Reals) -> Array:
-        return self._loss_shares[None, :-1]
-
-    @property
-    def _n_params_outside_histories(self) -> int:
-        return -int(np.count_nonzero(self._loss_shares[:-1, 0]))
-
     def _start_values(self, rough: Rough) -> dict[str, Array | float]:
         return {"phi": rough.phi ** (1 / self._histories._intervals.mean()), "p": rough.p}
-
-    def _saturated_llf(self) -> float:
-        return saturated_likelihood(
-            self._histories._caught, self._histories._freq, self._multinomials(), with_losses=False
-        )
 
     def _draw(self, reals: Reals, rng: np.random.Generator) -> Histories:
         """Each animal keeps its first release. Recaptures are lost as often as at that occasion in the data."""
         data = self._histories
-        first, last = first_and_last(data._caught)
-        lost_at_first = (data._freq < 0) & (first == last)
-        source = np.repeat(np.arange(len(first)), np.abs(data._freq))
+        source, first, lost_at_first = self._releases()
         caught, lost = simulation.draw_recaptures(
-            first[source],
+            first,
             self._strata.code[source],
             self._survival(reals),
             reals["p"],
             self._loss_shares,
-            lost_at_first[source],
+            lost_at_first,
             rng,
         )
         drawn = simulation.as_histories(data, source, caught, lost, data._covariates)

@@ -62,6 +62,7 @@ class CustomModel(FormulaModel):
     _IS_ANALYTIC = False
 
     def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
         for name, timing in cls.parameters.items():
             if timing not in _TIMINGS:
                 raise ModelError(f"{cls.__name__}.parameters[{name!r}] is {timing!r}. {choices(timing, _TIMINGS)}")
@@ -95,8 +96,6 @@ class CustomModel(FormulaModel):
             if name not in self.parameters:
                 raise TypeError(f"{title} has no parameter or option {name!r}. {choices(name, self.parameters)}")
         super().__init__(data, dict.fromkeys(self.parameters, "~1") | formulas, time_covariates, fixed, links, design)
-        if self._strata.variant:
-            raise ModelError(f"{title} cannot take a trap response in a formula. Write it into log_chances.")
         if self._strata.sought is not None and "p" not in self.parameters:
             raise ModelError(f"The histories have dots, which set p to 0, but {title} has no parameter called p.")
         self._seen = self._distinct()

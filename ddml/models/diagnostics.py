@@ -63,7 +63,7 @@ class Diagnostics:
         With random effects, the counts are those at their modes.
         """
         histories, expected, _ = self._expected()
-        data, observed = self.model._histories, histories.animals
+        data, observed = self.model._observed, histories.animals
         shown = data._frame.iloc[histories.row][[*dict.fromkeys([*data.groups, *self.model._columns]), "ch"]]
         distance = 2 * (observed * np.log(observed / expected) - observed + expected)
         columns = {
@@ -121,6 +121,7 @@ class Diagnostics:
 
     def _expected(self) -> tuple[Distinct, Array, Array]:
         """The distinct histories, their expected counts, and the multinomial that each belongs to."""
+        self.model._require_expected_counts()
         model, histories = self.model, self.model._distinct()
         keys = [model._multinomials()[histories.row]]
         if model._CONDITIONS_ON_RELEASE:

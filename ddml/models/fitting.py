@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import replace
 from itertools import islice
 from numbers import Integral
@@ -13,7 +14,7 @@ from ddml.arrays import Array
 from ddml.errors import ModelError, choices, label
 from ddml.inference.complex_step import jacobian
 from ddml.inference.curvature import Curvature, null_space
-from ddml.inference.maximum import Maximum, Search
+from ddml.inference.maximum import Maximum, Search, highest
 from ddml.inference.newton import Climb
 from ddml.inference.optimisers import METHODS, NEWTON, optimised
 from ddml.inference.solution import Solution
@@ -35,17 +36,22 @@ def solve(model: FormulaModel, start: Array | None, maxiter: int) -> Solution:
     design, objective, rng = model._design, model._objective(), np.random.default_rng(0)
     own = starting_point(model, start, maxiter)
     search = Search(objective, maxiter, model._has_walls)
+    budget = _CHEAP_IF_SPARSE if model.nobs < 10 * len(own) else _CHEAP
+    n_tries = _MOST_TRIES if start is None and (model._has_rivals or len(own) * design.n_cells <= budget) else 0
+
+    def others() -> Iterator[Array]:
+        scattered = (own + design.jitter(rng, 2.0) for _ in range(n_tries))
+        return islice((point for point in scattered if objective(point)[0] > -np.inf), _FURTHER_STARTS)
+
     if objective.cost >= _MANY_CELLS and len(own) and (quick := search.by_gradient(own)).converged:
+        rivals = map(search.by_gradient, others() if model._has_rivals else ())
+        quick = highest([quick, *(found for found in rivals if found.converged)])
         # A sharp maximum proves that every coefficient is identifiable.
         return Solution(
             quick, Curvature.of(quick.hessian, 0), _generic(model), np.empty((len(own), 0)), len(own), design.n_cells
         )
     generic, null, n_params = identifiability(model)
-    budget = _CHEAP_IF_SPARSE if model.nobs < 10 * len(own) else _CHEAP
-    n_tries = _MOST_TRIES if start is None and len(own) * design.n_cells <= budget else 0
-    scattered = (own + design.jitter(rng, 2.0) for _ in range(n_tries))
-    others = islice((point for point in scattered if objective(point)[0] > -np.inf), _FURTHER_STARTS)
-    maximum = released(model, search, search.maximize(own, others, null.shape[1]))
+    maximum = released(model, search, search.maximize(own, others(), null.shape[1], thorough=model._has_rivals))
     if start is not None and maximum.llf < (height := objective(start)[0]) - 1e-7:
         # The first stage keeps off boundaries, and so may leave a start that was better.
         maximum = max(maximum, search.finish(Climb(start, height, False, 0)), key=lambda own: own.llf)
@@ -138,7 +144,11 @@ def _contradiction(model: FormulaModel) -> str | None:
         ("eta", 1, tally.lost, "were lost"),
     ]
     for name, value, counts, fate in checks:
-        if (block := model._design.blocks.get(name)) and not model._strata.variant:
+        if (
+            (block := model._design.blocks.get(name))
+            and not model._strata.variant
+            and block.index.shape[1] == len(model._strata)
+        ):
             occasions = block.spec.variables.occasions
             against = np.where(block.fixed_cells() == value, counts[occasions], 0).sum(axis=1)
             if against.any():

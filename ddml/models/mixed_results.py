@@ -78,16 +78,25 @@ class MixedResults(Results):
         return type(self)(self.model, solution, self._marginal, self.reml)
 
     def _table(self, name: str, intervals: Intervals) -> pd.DataFrame:
-        if name != "sd" or intervals.method == "bootstrap":
+        if name != "sd" or not self.model._design.effects:
             return super()._table(name, intervals)
-        table, z = self._estimates(name).table(intervals.alpha), normal_quantile(intervals.alpha)
+        table = super()._table(name, intervals) if intervals.method == "bootstrap" else self._sd_table(intervals)
+        if "sd" not in self.model._quantity_names:
+            return table
+        # The deviations between animals are ordinary parameters.
+        own = Results._quantity(self, "sd")
+        rest = Intervals(alpha=intervals.alpha).table(self, name, lambda fit: own, self._solution.estimates(own))
+        return pd.concat([table, rest], ignore_index=True)
+
+    def _sd_table(self, intervals: Intervals) -> pd.DataFrame:
+        table, z = self._estimates("sd").table(intervals.alpha), normal_quantile(intervals.alpha)
         table[["lower", "upper"]] = self._sd_intervals(table["se"].to_numpy() / self.c_hat**0.5, z * self.c_hat**0.5)
         return table
 
     def _quantity(self, name: str) -> Quantity:
         if name in self.model._design.measured:
             return true_covariate(self.model, name)
-        if name != "sd":
+        if name != "sd" or not self.model._design.effects:
             return super()._quantity(name)
         design = self.model._design
         terms = [(own, term) for own, block in design.blocks.items() for term in block.predictor.random_terms]
@@ -135,7 +144,7 @@ class MixedResults(Results):
         return np.where(known, super()._covariance(left, right), np.nan)
 
     def _estimates(self, name: str) -> Estimates:
-        if name != "sd":
+        if name != "sd" or not self.model._design.effects:
             return super()._estimates(name)
         design, curvature = self.model._design, self._solution.curvature
         rows = design.to_coefficients[self._is_sd]

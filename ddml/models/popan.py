@@ -1,6 +1,7 @@
 """The POPAN form of the Jolly-Seber model."""
 
 from dataclasses import replace
+from typing import ClassVar
 
 import numpy as np
 from scipy.special import gammaln
@@ -46,6 +47,8 @@ class POPAN(FormulaModel):
     N : str
         The formula for the log of ``f0``, the number never caught. So ``"~1"`` gives every group the same
         ``f0``, as in MARK. A fixed value for ``N`` is the whole superpopulation.
+    pi : str, optional
+        With ``mixture`` in a formula, the formula for the share of the first class in the superpopulation.
     time_covariates, fixed, links, design : optional
         As in `CJS`.
 
@@ -58,7 +61,7 @@ class POPAN(FormulaModel):
     """
 
     _FAMILY = "POPAN"
-    _PARAMETERS = (
+    _PARAMETERS: ClassVar[tuple[Parameter, ...]] = (
         PHI,
         P,
         Parameter("pent", "end", links=("mlogit", *LINKS)),
@@ -74,12 +77,20 @@ class POPAN(FormulaModel):
         p: str = "~1",
         pent: str = "~1",
         N: str = "~1",
+        pi: str | None = None,
         time_covariates: TimeCovariates = None,
         fixed: Fixed = None,
         links: Links = None,
         design: DesignData = None,
     ) -> None:
-        super().__init__(data, {"phi": phi, "p": p, "pent": pent, "N": N}, time_covariates, fixed, links, design)
+        super().__init__(
+            data,
+            {"phi": phi, "p": p, "pent": pent, "N": N} | self._share_formula(pi),
+            time_covariates,
+            fixed,
+            links,
+            design,
+        )
         for name in data.groups:
             if data._frame[name].hasnans:
                 warn(
@@ -101,7 +112,7 @@ class POPAN(FormulaModel):
                     f"{spec.formula.place}: {name} differs within a group, and is unknown for the animals never "
                     f"caught. Make it a group when you read the data, with groups={[*data.groups, name]}, or use CJS."
                 )
-        return Block(spec, self._strata, self._fixed_f0 if spec.parameter.name == "N" else None)
+        return Block(spec, self._strata_of(spec), self._fixed_f0 if spec.parameter.name == "N" else None)
 
     def _fixed_f0(self, fixed: Array) -> Array:
         if (short := fixed[0] < self._caught).any():
@@ -222,28 +233,37 @@ class POPAN(FormulaModel):
     def _ever_present(self, solution: Solution) -> Array:
         return self._caught + self._design.reals(solution.maximum.point[None])["N"][0, 0]
 
-    def _derive(self, name: str, reals: Reals) -> Array:
-        phi, lost = self._survival(reals), self._tally.lost[:-1]
-        ever_present = self._caught + reals["N"]
+    def _flows(self, reals: Reals) -> tuple[Array, Array, Array]:
+        """Abundance, entries, and survival over each whole interval."""
+        phi, ever_present = self._survival(reals), self._caught + reals["N"]
         entries = ever_present * reals["pent"]
-        if name == "B":
-            return entries
+        return (
+            run_forward(ever_present[:, 0] - entries.sum(axis=1), phi, entries - self._tally.lost[:-1] * phi),
+            entries,
+            phi,
+        )
+
+    def _derive(self, name: str, reals: Reals) -> Array:
+        (size, entries, phi), power = self._flows(reals), 1 / self._histories._intervals[:, None]
+        if name in ("N", "B"):
+            return size if name == "N" else entries
         if name == "B_gross":
             deaths = 1 - phi
             series = 1 + deaths / 2 + deaths**2 / 3
             return entries * np.where(np.abs(deaths.real) < 1e-4, series, -np.log(phi) / deaths)
-        size = run_forward(ever_present[:, 0] - entries.sum(axis=1), phi, entries - lost * phi)
-        if name == "N":
-            return size
-        lam = (size[:, 1:] / (size[:, :-1] - lost)) ** (1 / self._histories._intervals[:, None])
-        return {"lam": lam, "gamma": reals["phi"] / lam, "f": lam - reals["phi"]}[name]
+        lam, phi = (size[:, 1:] / (size[:, :-1] - self._tally.lost[:-1])) ** power, phi**power
+        return {"lam": lam, "gamma": phi / lam, "f": lam - phi}[name]
+
+    def _drawn_strata(self, reals: Reals, rng: np.random.Generator) -> Array:
+        """That of each animal caught. The superpopulation is rounded."""
+        ever_present = np.rint(self._caught + reals["N"][0, 0]).astype(np.int64)
+        seen = self._first_captures(reals)[0].sum(axis=0).clip(0, 1)
+        return np.repeat(np.arange(len(self._strata)), rng.binomial(ever_present, seen))
 
     def _draw(self, reals: Reals, rng: np.random.Generator) -> Histories:
-        """The superpopulation is rounded. Captures are lost as often as at that occasion in the data."""
-        chances = self._first_captures(reals)[0]
-        ever_present = np.rint(self._caught + reals["N"][0, 0]).astype(np.int64)
-        stratum = np.repeat(np.arange(len(self._strata)), rng.binomial(ever_present, chances.sum(axis=0).clip(0, 1)))
-        first = simulation.draw_categories(chances, stratum, rng)
+        """Captures are lost as often as at that occasion in the data."""
+        stratum = self._drawn_strata(reals, rng)
+        first = simulation.draw_categories(self._first_captures(reals)[0], stratum, rng)
         loss = simulation.loss_shares(self._tally.lost, self._tally.caught)
         caught, lost = simulation.draw_histories(first, stratum, self._survival(reals), reals["p"], loss, rng)
         return simulation.as_histories(self._histories, self._strata.example[stratum], caught, lost, self._columns)

@@ -58,6 +58,8 @@ class Pradel(FormulaModel):
     resighting : bool
         Whether unmarked animals were counted and not marked; see `Histories.with_unmarked`. They stand as losses in the
         data but stay in the population, so growth is their equation 8, and seniority their equation 21.
+    pi : str, optional
+        With ``mixture`` in a formula, the formula for the share of the first class in the first population.
     time_covariates, fixed, links, design : optional
         As in `CJS`. The default link of `lam` and `f` is ``"log"``.
 
@@ -86,6 +88,7 @@ class Pradel(FormulaModel):
         f: str | None = None,
         eta: str = "~time",
         resighting: bool = False,
+        pi: str | None = None,
         time_covariates: TimeCovariates = None,
         fixed: Fixed = None,
         links: Links = None,
@@ -97,7 +100,7 @@ class Pradel(FormulaModel):
         self._form = next(iter(forms), "lam")
         formulas = {"phi": phi, "p": p, self._form: forms.get(self._form, "~1")}
         formulas["eta"] = self._release_formula(data, eta, resighting)
-        super().__init__(data, formulas, time_covariates, fixed, links, design)
+        super().__init__(data, formulas | self._share_formula(pi), time_covariates, fixed, links, design)
 
     def _release_formula(self, data: Histories, eta: str, resighting: bool) -> str:
         if not isinstance(resighting, bool | np.bool_):
@@ -138,6 +141,10 @@ class Pradel(FormulaModel):
     def _shown_parameters(self) -> list[str]:
         return [name for name, block in self._design.blocks.items() if name != "eta" or block.n_free]
 
+    def _capture(self, reals: Reals) -> Array:
+        """The chance of capture at each time."""
+        return reals["p"]
+
     def _growth(self, reals: Reals) -> Array:
         if self._form == "gamma":
             return reals["phi"] / reals["gamma"]
@@ -148,7 +155,7 @@ class Pradel(FormulaModel):
         phi, phi_slope = over_intervals(reals["phi"], self._histories._intervals)
         lam, lam_slope = over_intervals(growth, self._histories._intervals)
         kernel = realised_likelihood if self._is_realised else pradel_likelihood
-        llf, gradient = in_parts(kernel, self._tally, phi, reals["p"], lam, reals["eta"], barrier=barrier)
+        llf, gradient = in_parts(kernel, self._tally, phi, self._capture(reals), lam, reals["eta"], barrier=barrier)
         gradient["phi"] *= phi_slope
         gradient["lam"] *= lam_slope
         self._pull_growth(reals, growth, gradient)
@@ -166,23 +173,23 @@ class Pradel(FormulaModel):
     def _whole_growth(self, reals: Reals) -> Array:
         """Growth over each interval, of the animals that were left after its first occasion."""
         lam = compounded(self._growth(reals), self._histories._intervals)
-        return lam / spared_share(reals["p"], reals["eta"]) if self._is_realised else lam
+        return lam / spared_share(self._capture(reals), reals["eta"]) if self._is_realised else lam
 
     def _reported_growth(self, reals: Reals) -> Array:
         return self._growth(reals)
 
     def _trajectory(self, reals: Reals) -> Trajectory:
-        return trajectory(self._survival(reals), reals["p"], self._whole_growth(reals), reals["eta"])
+        return trajectory(self._survival(reals), self._capture(reals), self._whole_growth(reals), reals["eta"])
 
     def _observables(self, reals: Reals, released: Array) -> Array:
-        firsts = self._trajectory(reals).unmarked * reals["p"]
-        recaptures = recapture_means(released, self._survival(reals), reals["p"][:, 1:])
+        firsts = self._trajectory(reals).unmarked * self._capture(reals)
+        recaptures = recapture_means(released, self._survival(reals), self._capture(reals)[:, 1:])
         releases = reals["eta"] * (released | (self._tally.caught > 0))[:-1]
         return np.concatenate([recaptures, firsts / firsts.sum(axis=1, keepdims=True), releases], axis=1)
 
     def _log_chances(self, reals: Reals, histories: Distinct) -> Array:
-        firsts = log_first_captures(histories, self._trajectory(reals).unmarked * reals["p"])
-        recaptures = log_recaptures(histories, self._survival(reals), reals["p"][:, 1:], len(self._strata))
+        firsts = log_first_captures(histories, self._trajectory(reals).unmarked * self._capture(reals))
+        recaptures = log_recaptures(histories, self._survival(reals), self._capture(reals)[:, 1:], len(self._strata))
         return firsts + recaptures + log_fates(histories, self._loss_chances(reals), from_first=True)
 
     def _loss_chances(self, reals: Reals) -> Array:
@@ -198,14 +205,15 @@ class Pradel(FormulaModel):
         return {"phi": phi, "p": p, "lam": lam, "gamma": phi / lam, "f": lam - phi, "eta": eta}
 
     def _saturated_llf(self) -> float:
-        data = self._histories
+        data = self._observed
         return saturated_likelihood(data._caught, data._freq, self._strata.code, with_losses=True)
 
     def _watched(self, point: Array) -> list[str]:
-        reals = self._design.reals(point[None])
         watched = super()._watched(point)
         return (
-            [*watched, "f"] if "f" not in watched and np.any(self._reported_growth(reals) < reals["phi"]) else watched
+            [*watched, "f"]
+            if "f" not in watched and np.any(self._rate("f", self._design.reals(point[None])) < 0)
+            else watched
         )
 
     def _notes(self, results: Results) -> list[str]:
@@ -227,10 +235,10 @@ class Pradel(FormulaModel):
         if name != "lam" or not self._has_walls:
             return quantity
         # Growth can fall no further once it leaves no unmarked animal for the next occasion.
-        path = self._trajectory(self._design.reals(solution.maximum.point[None]))
+        path = self._absolute(self._design.reals(solution.maximum.point[None]))
         held = ((path.unmarked < 1e-5 * path.size) & (self._tally.first == 0))[0, 1:]
         if block := self._design.blocks.get("lam"):
-            return replace(quantity, pinned=np.isin(block.order, block.index[held]))
+            return replace(quantity, pinned=np.isin(block.order, block.index[:, : held.shape[1]][held]))
         return replace(quantity, pinned=held.ravel())
 
     def _prediction(self, name: str, rows: pd.DataFrame) -> Quantity:
@@ -239,13 +247,13 @@ class Pradel(FormulaModel):
         driver = next(own for own in ("lam", "gamma", "f") if own in self._design.blocks)
 
         def rate(reals: Reals) -> Array:
-            return self._rate(name, reals | {"lam": reals["phi"] + reals["f"]} if driver == "f" else reals)
+            return Pradel._rate(self, name, reals | {"lam": reals["phi"] + reals["f"]} if driver == "f" else reals)
 
         return quantities.predicted(self._design, name, rows, ["phi", driver], rate)
 
     def _rate(self, name: str, reals: Reals) -> Array:
         if name == "lam_realized":
-            spared = 1.0 if self._is_realised else spared_share(reals["p"], reals["eta"])
+            spared = 1.0 if self._is_realised else spared_share(self._capture(reals), reals["eta"])
             return self._growth(reals) * spared ** (1 / self._histories._intervals[:, None])
         if name == "index":
             size = self._trajectory(reals).size
@@ -256,7 +264,7 @@ class Pradel(FormulaModel):
     def _absolute(self, reals: Reals) -> Trajectory:
         """Numbers of animals: each one caught stands for 1 / Pr(caught at all) (Horvitz and Thompson 1952)."""
         size, unmarked, entries, spared = self._trajectory(reals)
-        scale = self._tally.first.sum(axis=0) / (unmarked * reals["p"]).sum(axis=1, keepdims=True)
+        scale = self._tally.first.sum(axis=0) / (unmarked * self._capture(reals)).sum(axis=1, keepdims=True)
         return Trajectory(scale * size, scale * unmarked, scale * entries, spared)
 
     def _ever_present(self, solution: Solution) -> Array:
@@ -264,7 +272,7 @@ class Pradel(FormulaModel):
 
         def last_missed(points: Array) -> Array:
             reals = self._design.reals(points)
-            missed = self._absolute(reals).unmarked * (1 - reals["p"])
+            missed = self._absolute(reals).unmarked * (1 - self._capture(reals))
             missed[:, :-1] *= 1 - self._survival(reals)
             return missed
 
@@ -289,18 +297,28 @@ class Pradel(FormulaModel):
         quantity = quantities.derived_count(self, lambda reals: by_stratum(reals) @ membership, present=name == "N")
         return replace(quantity, outside_errors=(errors[:, None, :] * membership.T).reshape(-1, len(caught)))
 
-    def _draw(self, reals: Reals, rng: np.random.Generator) -> Histories:
+    def _losses(self, reals: Reals) -> Array:
+        return np.vstack([1 - reals["eta"][0], simulation.loss_shares(self._tally.lost[-1], self._tally.caught[-1])])
+
+    def _as_drawn(self, reals: Reals, source: Array, caught: Array, lost: Array, rng: np.random.Generator) -> Histories:
+        return simulation.as_histories(self._histories, source, caught, lost, self._histories._covariates)
+
+    def _draw(self, reals: Reals, rng: np.random.Generator, source: Array | None = None) -> Histories:
         """The number of animals caught stays as it is, since the likelihood conditions on it."""
-        data, tally = self._histories, self._tally
-        source = np.repeat(np.arange(len(data._freq)), np.abs(data._freq))
+        if source is None:
+            source = np.repeat(np.arange(len(self._histories._freq)), np.abs(self._histories._freq))
         stratum = self._strata.code[source]
-        first = simulation.draw_categories((self._trajectory(reals).unmarked * reals["p"])[0], stratum, rng)
-        loss = np.vstack([1 - reals["eta"][0], simulation.loss_shares(tally.lost[-1], tally.caught[-1])])
+        first = simulation.draw_categories((self._trajectory(reals).unmarked * self._capture(reals))[0], stratum, rng)
+        loss = self._losses(reals)
         if self.resighting:
             # Only unmarked animals go unreleased, so all of those counts come from first sightings.
             path, phi = self._trajectory(reals), self._survival(reals)
             unmarked = rng.random(len(first)) < (loss * path.size / path.unmarked)[0, first, stratum]
-            caught, lost = simulation.draw_recaptures(first, stratum, phi, reals["p"][:, 1:], 0 * loss, unmarked, rng)
+            caught, lost = simulation.draw_recaptures(
+                first, stratum, phi, self._capture(reals)[:, 1:], 0 * loss, unmarked, rng
+            )
         else:
-            caught, lost = simulation.draw_histories(first, stratum, self._survival(reals), reals["p"], loss, rng)
-        return simulation.as_histories(data, source, caught, lost, data._covariates)
+            caught, lost = simulation.draw_histories(
+                first, stratum, self._survival(reals), self._capture(reals), loss, rng
+            )
+        return self._as_drawn(reals, source, caught, lost, rng)

@@ -10,12 +10,14 @@ import numpy as np
 import pandas as pd
 
 from ddml.arrays import Array
+from ddml.data.factors import distinct_rows
 from ddml.data.histories import Histories
 from ddml.design.design import Design, Reals
 from ddml.design.links import LINKS
 from ddml.design.new_rows import new_rows
 from ddml.design.parameter import GAMMA, LAM, PHI, F, P, Parameter
-from ddml.inference.solution import Quantity
+from ddml.inference.complex_step import jacobian
+from ddml.inference.solution import Quantity, Solution
 from ddml.inference.status import Range
 
 if TYPE_CHECKING:
@@ -102,6 +104,41 @@ def true_covariate(model: FormulaModel, name: str) -> Quantity:
         lambda points: (own.given.values + design.corrections(name, points))[:, own.occasions],
         Range(unit=float(np.nanstd(own.given.values)), is_signed=True),
         LINKS["identity"],
+    )
+
+
+def with_sizes(
+    design: Design,
+    quantity: Quantity,
+    function: Callable[[Reals, Array], Array],
+    sizes: Callable[[Reals], Array],
+    errors: Array,
+    solution: Solution,
+) -> Quantity:
+    """A function of the real values and of sizes, which have these errors of their own beyond the likelihood's."""
+
+    def values(points: Array) -> Array:
+        reals = design.reals(points)
+        return function(reals, sizes(reals))
+
+    def moved(noise: Array) -> Array:
+        reals = design.reals(solution.maximum.point[None])
+        return function(reals, sizes(reals) + errors * noise.reshape(-1, *errors.shape))
+
+    outside = np.nan_to_num(jacobian(moved, np.zeros(errors.size), errors.size)) if errors.any() else None
+    return replace(quantity, function=values, outside_errors=outside)
+
+
+def remainders(design: Design, name: str) -> Quantity:
+    """For each distinct set of moves, the chance that is left over."""
+    block, own = design.blocks[name], modelled(design, name)
+    sets = block.sets()
+    sets = sets[:, distinct_rows(sets, sets.shape[1])[1]]
+    sets = sets[:, (sets >= 0).any(axis=0)]
+    *_, last = block.spec.variables.variants.levels
+    labels = own.labels.drop(columns=last, errors="ignore").iloc[sets.max(axis=0)].reset_index(drop=True)
+    return Quantity(
+        labels, lambda points: 1 - (own.function(points)[:, sets] * (sets >= 0)).sum(axis=1), own.extent, LINKS["logit"]
     )
 
 

@@ -107,6 +107,9 @@ class ReportsEstimates(ABC):
 
     def contributions(self, *, alpha: float = 0.05) -> Contributions:
         """The shares of survivors and recruits in growth, with ``growth_after`` and ``management``."""
+        return self._contributions(alpha)
+
+    def _contributions(self, alpha: float) -> Contributions:
         return survivors_and_recruits(self, alpha)
 
     @property

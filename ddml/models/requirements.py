@@ -8,23 +8,32 @@ from ddml.errors import DataError, DataWarning, ModelError, warn
 
 
 def require_single_state(data: Histories, model: str) -> None:
+    require_histories(data, model)
+    require_no_states(data, model)
+    if (closed := np.flatnonzero(data._intervals == 0)).size:
+        raise ModelError(
+            f"{model} needs time between occasions, but interval {closed[0] + 1} is 0. Merge the occasions of each "
+            "primary period with data.collapse_periods(), or use RobustDesign or RobustPradel."
+        )
+
+
+def require_no_states(data: Histories, model: str) -> None:
+    strange = np.argwhere(data._caught & (data._symbols != ord("1")))
+    if strange.size:
+        row, occasion = strange[0]
+        history = data._frame["ch"].iloc[row]
+        slip = " That may be a slip for 0." * (history[occasion] in "Oo")
+        raise ModelError(
+            f"{model} takes histories of 0 and 1, but {history!r} has {history[occasion]!r} at occasion "
+            f"{occasion + 1}.{slip} Use Multistate, or ignore the states with data.collapse_states()."
+        )
+
+
+def require_histories(data: Histories, model: str) -> None:
     if not isinstance(data, Histories):
         raise DataError(
             f"{model} needs ddml.Histories, not a {type(data).__name__}. Make them with ddml.read(path) or "
             "ddml.Histories(frame)."
-        )
-    strange = np.argwhere(~np.isin(data._symbols, list(b"01.")))
-    if strange.size:
-        row, occasion = strange[0]
-        history = data._frame["ch"].iloc[row]
-        raise ModelError(
-            f"{model} takes histories of 0 and 1, but {history!r} has {history[occasion]!r} at occasion "
-            f"{occasion + 1}. To ignore states, write 1 for every capture."
-        )
-    if (closed := np.flatnonzero(data._intervals == 0)).size:
-        raise ModelError(
-            f"{model} needs time between occasions, but interval {closed[0] + 1} is 0. Merge the occasions of "
-            "each primary period into one, with 1 for an animal caught at any of them."
         )
     if data._intervals.mean() > 1e7:
         raise ModelError(

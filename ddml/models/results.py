@@ -23,7 +23,7 @@ from ddml.models.boundaries import loosened
 from ddml.models.coefficients import LabelledResults
 from ddml.models.criteria import checked_c_hat, information_criterion
 from ddml.models.diagnostics import Diagnostics
-from ddml.models.growth import OfSeries
+from ddml.models.growth import Contributions, OfSeries
 from ddml.models.hypotheses import Hypotheses
 from ddml.models.intervals import Intervals
 from ddml.models.plotting import plot_fit
@@ -197,7 +197,12 @@ class Results(Hypotheses, ReportsEstimates, Diagnostics):
         with np.errstate(all="ignore"):
             return self.model._quantity(name, self._solution)
 
+    def _contributions(self, alpha: float) -> Contributions:
+        return self.model._contributions(self, alpha)
+
     def _table(self, name: str, intervals: Intervals) -> pd.DataFrame:
+        if name == "sd" and intervals.method == "wald" and self.converged and not self.reml:
+            intervals = intervals._replace(method="profile")
         return intervals.table(self, name, methodcaller("_quantity", name), self._estimates(name))
 
     def _plot(self, name: str, x: str | None, subset: str | None, alpha: float, ax: Axes | None) -> Axes:
@@ -246,6 +251,7 @@ class Results(Hypotheses, ReportsEstimates, Diagnostics):
                 yield RangeWarning, f"Recruitment is negative, since growth is below survival: {rows}. {cure}"
             elif rows:
                 yield RangeWarning, f"Out of range, and not clipped: {rows}. The default link prevents that."
+        yield from self.model._problems(self)
 
     def _notes(self) -> list[str]:
         design = self.model._design

@@ -25,7 +25,7 @@ def checked_cov_type(model: FormulaModel, cov_type: str) -> str:
         raise ModelError(
             "Sandwich errors take animals as independent, and random effects or density link them. Leave cov_type out."
         )
-    if cov_type == SANDWICH and not model._HAS_SANDWICH:
+    if cov_type == SANDWICH and not model._has_sandwich:
         raise ModelError("Sandwich errors need a likelihood that is a sum over animals. Leave cov_type out.")
     return cov_type
 

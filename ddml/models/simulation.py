@@ -65,14 +65,17 @@ def draw_histories(
 def as_histories(
     data: Histories, source: Array, caught: Array, lost: Array, columns: Sequence[str], counts: Array | None = None
 ) -> Histories:
-    """Each animal, or each of `counts` alike, takes these columns from its `source` row of the data."""
+    """Each animal, or each of `counts` alike, takes these columns from its `source` row of the data.
+
+    `caught` holds truth values, or the character of each state and 0.
+    """
     if not len(source):
         raise ModelError("The simulation caught no animal. Use a larger population or capture probability.")
     kind, first = distinct_rows([source, row_keys(caught), lost], len(source))
     frame = data._frame.iloc[source[first]][["ch", "freq", *columns]]
     freq = np.bincount(kind, counts) * np.where(lost[first], -1, 1)
     dots = data._dots()
-    texts = history_texts(caught[first], None if dots is None else dots[source[first]] & ~caught[first])
+    texts = history_texts(caught[first], None if dots is None else dots[source[first]] & (caught[first] == 0))
     return data._with_frame(frame.assign(ch=texts, freq=freq))
 
 

@@ -36,6 +36,12 @@ def analyze(load: Callable[[], Histories], source: str, n_boot: int, seed: int) 
     with section.attempt():
         data = load()
         section.describe(data, source)
+        if list(data._states()) != ["1"]:
+            data = data.collapse_states()
+            section.warn("The states are ignored below. To model them, use ddml fit --model multistate.")
+        if not data._intervals.all():
+            data = data.collapse_periods()
+            section.warn("Each period is one occasion below. To use all of them, use ddml fit --model robust-pradel.")
     yield section
 
     section = Section("Goodness of fit")

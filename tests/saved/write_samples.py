@@ -12,7 +12,11 @@ import pandas as pd
 
 import ddml
 from ddml.models.saving import FORMAT_VERSION
-from tests.populations import density_study, steady_study
+from tests.populations import density_study, robust_study, site_study, steady_study
+
+
+def packed(data):
+    return ddml.Histories(data.to_frame().groupby("ch", as_index=False).sum(), data.intervals)
 
 
 def samples():
@@ -33,6 +37,9 @@ def samples():
         pd.DataFrame({"ch": ["1100", "1010", "0110", "0101", "1111", "0011"], "freq": [9, 4, 7, 3, 5, 6]})
     )
     counts = pd.DataFrame({"time": range(1, 13), "count": [95, 120, 80, 111, 140, 90, np.nan, 70, 100, 130, 85, 99]})
+    robust, sites = (
+        packed(own[0]) for own in (robust_study(rng, initial=60, p=[0.2, 0.6]), site_study(rng, 4, scale=100))
+    )
     with warnings.catch_warnings(action="ignore", category=ddml.DdmlWarning):
         return {
             "cjs": ddml.CJS(
@@ -54,6 +61,13 @@ def samples():
             ).fit(),
             "abundance_alone": ddml.JointPradel(abundance=counts, growth="density").fit(),
             "estimated_covariate": ddml.CJS(long, phi="~me(count, 3)", time_covariates=counts.fillna(90)).fit(),
+            "robust_design": ddml.RobustDesign(robust, leave="~1", c="~occasion").fit(),
+            "robust_pradel": ddml.RobustPradel(robust, p="~mixture", abundance="linked").fit(),
+            "robust_density": ddml.DensityPradel(robust).fit(),
+            "multistate": ddml.Multistate(sites, p="~state", fixed={"psi": {"to_state == 'Y'": 0}}).fit(),
+            "origins": ddml.Origins(sites, young=["Y"]).fit(),
+            "mixture": ddml.POPAN(long, p="~mixture").fit(),
+            "individual": ddml.CJS(long, p="~(1|individual)").fit(),
             "set": ddml.fit_set(ddml.CJS, few, phi=["~1", "~Time", "~wing"], criterion="bic", c_hat=1.2),
         }
 

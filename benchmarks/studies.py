@@ -1,0 +1,61 @@
+"""The runner of simulation studies.
+
+A study gives, for each estimator, its mean error with the Monte Carlo error of that, its spread, its mean standard
+error and its coverage; and for each test, how often it rejects at 5%.
+"""
+
+import argparse
+import warnings
+
+import numpy as np
+import pandas as pd
+from joblib import Parallel, delayed
+
+import ddml
+
+
+def judged(table, truth, row=0):
+    own = table.iloc[row]
+    return own["estimate"] - truth, own["se"], own["lower"] <= truth <= own["upper"]
+
+
+def replicate(study, *seed):
+    warnings.simplefilter("ignore", ddml.DdmlWarning)
+    try:
+        return study(np.random.default_rng(seed))
+    except ddml.ModelError:
+        return None
+
+
+def report(runs):
+    frame = pd.DataFrame([run for run in runs if run is not None])
+    print(f"  {len(runs) - len(frame)} of {len(runs)} failed")
+    if "root" in frame:
+        roots, critical = frame["root"].dropna(), frame["resampled"].quantile(0.05)
+        print(
+            f"  of {len(roots)} fits, the test rejects {(roots < critical).mean():.3f}, and the normal one "
+            f"{(roots < -1.645).mean():.3f}"
+        )
+        return
+    for name, column in frame.items():
+        if column.dtype == bool:
+            print(f"  {name}: rejects {column.mean():.3f}")
+            continue
+        errors, se, covers = np.array(column.tolist(), dtype=float).T
+        bias = f"{np.nanmean(errors):+.4f} ± {np.nanstd(errors) / np.sqrt(len(errors)):.4f}"
+        print(
+            f"  {name}: error {bias}, spread {np.nanstd(errors):.4f}, se {np.nanmean(se):.4f}, covers "
+            f"{covers.mean():.3f}"
+        )
+
+
+def main(studies, about, n_sets=500):
+    parser = argparse.ArgumentParser(description=about)
+    parser.add_argument("studies", nargs="*")
+    parser.add_argument("--sets", type=int, default=n_sets)
+    parser.add_argument("--jobs", type=int, default=-1)
+    options = parser.parse_args()
+    for number, own in enumerate(studies):
+        if own.__name__ in options.studies or not options.studies:
+            print(own.__name__, flush=True)
+            report(Parallel(options.jobs)(delayed(replicate)(own, number, seed) for seed in range(options.sets)))
