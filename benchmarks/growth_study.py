@@ -118,7 +118,7 @@ def density(rng, alone=False, n_occasions=15):
     root, resampled = (
         roots_at(fit, 0.0, [np.random.SeedSequence(rng.integers(2**32))]) if fit.converged else [np.nan] * 2
     )
-    return {"root": root, "resampled": resampled}
+    return {"density test": np.array([root, resampled])}
 
 
 def density_in_10_years(rng):

@@ -30,14 +30,14 @@ def replicate(study, *seed):
 def report(runs):
     frame = pd.DataFrame([run for run in runs if run is not None])
     print(f"  {len(runs) - len(frame)} of {len(runs)} failed")
-    if "root" in frame:
-        roots, critical = frame["root"].dropna(), frame["resampled"].quantile(0.05)
-        print(
-            f"  of {len(roots)} fits, the test rejects {(roots < critical).mean():.3f}, and the normal one "
-            f"{(roots < -1.645).mean():.3f}"
-        )
-        return
     for name, column in frame.items():
+        if isinstance(column[0], np.ndarray):
+            # Each data set gives one resample, and their pooled distribution stands in for its own.
+            observed, resampled = np.array(column.tolist()).T
+            known, critical = observed[~np.isnan(observed)], np.nanquantile(resampled, 0.05)
+            shares = f"{(known < critical).mean():.3f}, and lies below -1.645 in {(known < -1.645).mean():.3f}"
+            print(f"  {name}, of {len(known)} fits with {np.isnan(resampled).sum()} failed refits: rejects {shares}")
+            continue
         if column.dtype == bool:
             print(f"  {name}: rejects {column.mean():.3f}")
             continue

@@ -4,9 +4,12 @@ The names in `__all__` are the public interface. The modules that hold them are 
 """
 
 from ddml.data.histories import Histories
-from ddml.data.reading.read import read
+from ddml.data.population import PopulationData
+from ddml.data.reading.read import read, read_marray
 from ddml.data.sample import load_sample
 from ddml.density.barker import BarkerRegression
+from ddml.density.integrated.individuals import simulate_population
+from ddml.density.integrated.model import IPM
 from ddml.density.joint import JointPradel
 from ddml.density.pradel import DensityPradel
 from ddml.density.selection import density_models
@@ -43,6 +46,7 @@ __version__ = "0.1.0"
 
 __all__ = [
     "CJS",
+    "IPM",
     "POPAN",
     "BarkerRegression",
     "ConvergenceWarning",
@@ -59,6 +63,7 @@ __all__ = [
     "ModelError",
     "Multistate",
     "Origins",
+    "PopulationData",
     "Pradel",
     "RangeWarning",
     "ReliabilityWarning",
@@ -74,5 +79,7 @@ __all__ = [
     "load",
     "load_sample",
     "read",
+    "read_marray",
+    "simulate_population",
     "variance_components",
 ]

@@ -12,6 +12,7 @@ import pandas as pd
 from ddml.data.documents import FilePath, decoded
 from ddml.density import joint_density, robust  # noqa: F401 (special cases of the models, which register themselves)
 from ddml.density.barker import BarkerRegression
+from ddml.density.integrated.model import IPM
 from ddml.density.joint import JointPradel
 from ddml.density.pradel import DensityPradel
 from ddml.density.selection import DensityModelSet
@@ -47,6 +48,7 @@ MODELS: dict[str, type[FormulaModel]] = {
         RobustPradel,
         Multistate,
         Origins,
+        IPM,
     )
 }
 

@@ -19,6 +19,11 @@ def shared_cases(path, select, name):
     return [pytest.param(case, id=name(case)) for case in select(json.loads((SHARED / path).read_text()))]
 
 
+def read_shrikes(folder):
+    marrays = {age: ddml.read_marray(folder / f"marray_{age}.csv") for age in ("juveniles", "adults")}
+    return ddml.PopulationData(annual=pd.read_csv(folder / "annual.csv"), **marrays)
+
+
 def histories(counts, **options):
     return ddml.Histories(pd.DataFrame({"ch": list(counts), "freq": list(counts.values())}), **options)
 

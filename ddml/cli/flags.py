@@ -8,10 +8,13 @@ from typing import Any
 from ddml import __version__
 from ddml.errors import DataError
 from ddml.likelihoods.abundance import OF_COUNTS, OF_ESTIMATES
-from ddml.loading import MODELS as LIKELIHOOD_MODELS
+from ddml.loading import MODELS as ALL_MODELS
 from ddml.models.intervals import METHODS
 from ddml.models.jolly_seber import JollySeber
+from ddml.models.without_histories import WithoutHistories
 
+# The others take several tables, and so need a script.
+LIKELIHOOD_MODELS = {name: model for name, model in ALL_MODELS.items() if not issubclass(model, WithoutHistories)}
 MODELS: dict[str, Any] = {
     re.sub(r"(?<=[a-z])(?=[A-Z])", "-", model.__name__).lower(): model
     for model in (*LIKELIHOOD_MODELS.values(), JollySeber)

@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 from ddml.data.histories import Histories
+from ddml.data.population import PopulationData
 from ddml.errors import DataError
 
 FilePath: TypeAlias = str | os.PathLike[str]
@@ -33,6 +34,8 @@ def encoded(value: Any) -> Any:
         case Histories():
             times = {"intervals": value._intervals, "begin_time": value._times[0]}
             return {"$histories": encoded({"frame": value._frame, "groups": value.groups} | times)}
+        case PopulationData():
+            return {"$population": encoded(value._parts())}
         case pd.DataFrame():
             return {"$frame": {"index": _index(value.index), "columns": [_column(own) for _, own in value.items()]}}
         case pd.Series():
@@ -60,6 +63,8 @@ def decoded(value: Any) -> Any:
             return float(text)
         case {"$histories": parts}:
             return Histories(**decoded(parts))
+        case {"$population": parts}:
+            return PopulationData(**decoded(parts))
         case {"$frame": {"index": index, "columns": columns}}:
             frame = pd.concat([_series(own) for own in columns], axis=1) if columns else pd.DataFrame()
             return frame if index is None or not columns else frame.set_axis(pd.Index(_series(index)))

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import chdtrc, ndtr
 
 from ddml.arrays import Array
-from ddml.density.bootstrap import Hypothesis
+from ddml.density.bootstrap import Null
 from ddml.inference.parallel import parallel_map
 from ddml.inference.resampling import check_failures
 
@@ -49,11 +49,11 @@ class DensityTest:
 
 
 def bootstrap_test(
-    null: Hypothesis, name: str, alternative: str, seeds: list[np.random.SeedSequence], n_jobs: int
+    null: Null, name: str, alternative: str, seeds: list[np.random.SeedSequence], n_jobs: int, df: int
 ) -> DensityTest:
     roots = simulated_roots(null, seeds, n_jobs, "Density test")
     check_failures(len(seeds), len(seeds) - len(roots))
-    root, df = null.root, len(null.held)
+    root = null.root
     below, above = ((1 + np.sum(tail)) / (1 + len(roots)) for tail in (roots <= root, roots >= root))
     pvalue, asymptotic = {
         "less": (below, ndtr(root)),
@@ -65,6 +65,6 @@ def bootstrap_test(
     )
 
 
-def simulated_roots(null: Hypothesis, seeds: list[np.random.SeedSequence], n_jobs: int, title: str) -> Array:
+def simulated_roots(null: Null, seeds: list[np.random.SeedSequence], n_jobs: int, title: str) -> Array:
     roots = np.array(parallel_map(null.resample, seeds, n_jobs, title))
     return roots[~np.isnan(roots)]

@@ -7,28 +7,16 @@ import autograd.numpy as anp
 import numpy as np
 
 from ddml.arrays import Array
+from ddml.density.lines import Line, lagged, lines_of, pull_line
 from ddml.design.block import Block
 from ddml.design.design import Design, Reals
-from ddml.design.formula import LAGGED, LINEAR, SQUARED
+from ddml.design.formula import LAGGED, SQUARED
 from ddml.likelihoods.pradel import spared_share
 from ddml.likelihoods.terms import run_backward
 from ddml.likelihoods.traced import differentiated, pulled
 
 FIRST = "lam_first"
 _FLOOR = 0.05
-
-
-class Line(NamedTuple):
-    """A predictor by cell: its value where density is 0, and its slope on each density term."""
-
-    base: Array
-    slopes: dict[str, Array]
-
-    def at(self, times: int | slice, now: Array, before: Array) -> Array:
-        total = self.base[:, times]
-        for term, slope in self.slopes.items():
-            total = total + slope[:, times] * _term(term, now, before)
-        return total
 
 
 class Path(NamedTuple):
@@ -66,12 +54,7 @@ class Feedback(Design):
         return self._forward(coordinates).reals
 
     def lines(self, coordinates: Array) -> dict[str, Line]:
-        lines = {}
-        for name in ("phi", self.driver):
-            block, own = self.blocks[name], self.own(name, coordinates)
-            slopes = {term: block.to_cells(rows) for term, rows in block.predictor.slopes(own).items()}
-            lines[name] = Line(block.to_cells(block.predictor.values(own)), slopes)
-        return lines
+        return lines_of(self, ("phi", self.driver), coordinates)
 
     def density(self, log_index: Array) -> Array:
         return np.exp(log_index) - 1 if self._is_linear else log_index
@@ -109,16 +92,12 @@ class Feedback(Design):
             plain = {name: path.reals[name] for name in path.rows}
             for name, own in differentiated(lambda own: pulled(self._log_spared(own), d_steps), plain)[1].items():
                 gradients[name] = gradients.get(name, 0.0) + own
-        parts = []
-        for name, block in self.blocks.items():
-            own = self.own(name, coordinates)
-            if name not in d_predictors or not block.names:
-                parts.append(block.pull_back(own, path.rows.get(name, own), gradients.get(name, own)))
-                continue
-            d_cells = d_predictors[name]
-            terms = path.lines[name].slopes
-            d_slopes = {term: block.to_rows(d_cells * _term(term, path.now, path.before)) for term in terms}
-            parts.append(block.predictor.pull_back(own, block.to_rows(d_cells), d_slopes))
+        parts = [
+            pull_line(self, name, coordinates, d_predictors[name], path.now, path.before)
+            if name in d_predictors
+            else block.pull_back(self.own(name, coordinates), path.rows[name], gradients[name])
+            for name, block in self.blocks.items()
+        ]
         return self.gathered(coordinates, values, parts)
 
     def _log_spared(self, reals: Reals) -> Array:
@@ -143,7 +122,7 @@ class Feedback(Design):
             log_index[:, t + 1] += log_index[:, t] + intervals[t] * step
 
         now = self.density(log_index[:, :-1])
-        before = np.concatenate([now[:, :1], now[:, :-1]], axis=1)
+        before = lagged(now)
         phi_predictor = lines["phi"].at(every, now, before)
         phi, recruits = self.survival(phi_predictor, every), np.exp(lines[self.driver].at(every, now, before))
         latent = np.where(self._later, recruits + phi if self.driver == "f" else recruits, first)
@@ -172,11 +151,11 @@ class Feedback(Design):
         onward = {name: step_slope * reach for name, reach in reaches.items()}
 
         # The gradient in log_index[t] is own + by_next * that at t + 1, and likewise for a lag from t + 1.
-        own, by_next, lagged, lagged_by_next = np.zeros((4, *phi.shape), dtype=phi.dtype)
+        own, by_next, delayed, delayed_by_next = np.zeros((4, *phi.shape), dtype=phi.dtype)
         for name, line in path.lines.items():
             for term, slope in line.slopes.items():
                 reach = 2 * path.now * slope if term == SQUARED else slope
-                constant, factor = (lagged, lagged_by_next) if term == LAGGED else (own, by_next)
+                constant, factor = (delayed, delayed_by_next) if term == LAGGED else (own, by_next)
                 constant += direct[name] * reach
                 if name in onward:
                     factor += onward[name] * reach
@@ -185,9 +164,9 @@ class Feedback(Design):
         if not any(LAGGED in line.slopes for line in path.lines.values()):
             d_index = run_backward(0.0, by_next, own * stretch)
         else:
-            own[:, :-1] += lagged[:, 1:]
-            own[:, 0] += lagged[:, 0]
-            own, by_second = own * stretch, np.roll(lagged_by_next, -1, axis=1) * stretch
+            own[:, :-1] += delayed[:, 1:]
+            own[:, 0] += delayed[:, 0]
+            own, by_second = own * stretch, np.roll(delayed_by_next, -1, axis=1) * stretch
             d_index = np.zeros((len(phi), phi.shape[1] + 2, phi.shape[2]), dtype=phi.dtype)
             for t in reversed(range(phi.shape[1])):
                 d_index[:, t] = own[:, t] + by_next[:, t] * d_index[:, t + 1] + by_second[:, t] * d_index[:, t + 2]
@@ -200,7 +179,3 @@ class Feedback(Design):
             :, :1
         ]
         return direct, d_steps
-
-
-def _term(name: str, now: Array, before: Array) -> Array:
-    return now if name == LINEAR else now * now if name == SQUARED else before

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from ddml.arrays import Array
-from ddml.density.bootstrap import Hypothesis
+from ddml.density.bootstrap import Null
 from ddml.density.calibrated import simulated_roots
 from ddml.errors import ModelError, ReliabilityWarning, warn
 from ddml.inference.resampling import check_failures
@@ -55,7 +55,7 @@ class Trials:
     quantiles of the nearest one that has any.
     """
 
-    hypothesis_at: Callable[[float], Hypothesis | None]
+    hypothesis_at: Callable[[float], Null | None]
     centre: float
     alpha: float
     seeds: list[np.random.SeedSequence]

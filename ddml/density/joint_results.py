@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import pandas as pd
 
@@ -34,13 +34,7 @@ class JointResults(Results):
             raise ModelError(
                 "With random growth or REML, the shared model is not nested in the other. Fit growth by time."
             )
-        options: dict[str, Any] = {
-            name: {key: part for key, part in own.items() if key != "lam_abundance"}
-            if name in ("fixed", "links", "design") and own
-            else own
-            for name, own in model._keywords.items()
-            if name != "lam_abundance"
-        }
+        options = model._keywords_without("lam_abundance")
         is_shared = model.growth == "shared"
         options["growth"] = "separate" if is_shared else "shared"
         with warnings.catch_warnings(action="ignore", category=RangeWarning):

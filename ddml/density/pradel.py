@@ -15,8 +15,9 @@ from ddml.data.tallies import tally
 from ddml.density.equilibrium import equilibrium
 from ddml.density.feedback import FIRST, Feedback
 from ddml.density.population import Sample, draw_population
+from ddml.density.resampled import Resampled
 from ddml.density.results import DensityResults
-from ddml.density.rivals import from_null
+from ddml.density.rivals import freed, from_null
 from ddml.design.block import Block
 from ddml.design.design import Design, Reals
 from ddml.design.formula import Formula, crossed
@@ -35,7 +36,7 @@ from ddml.models.starts import Rough
 _FEWEST_OCCASIONS, _FEW_OCCASIONS = 5, 10
 
 
-class DensityPradel(Pradel):
+class DensityPradel(Resampled, Pradel):
     """Pradel's model, with rates that depend on the population's own size (Tenan et al. 2019).
 
     The ``index`` is the product of growth since the second occasion. In the formulas of `lam`, `f` and
@@ -80,7 +81,6 @@ class DensityPradel(Pradel):
         Parameter(FIRST, "none", is_chance=False, per_time="compounds", links=("log",)),
         Parameter("eta", "start", links=BOUNDED_LINKS),
     )
-    _HAS_DENSITY = True
     _DERIVED: ClassVar[tuple[str, ...]] = (*Pradel._DERIVED, "equilibrium")
     _MIXED_RESULTS = DensityResults
     _design: Feedback
@@ -155,6 +155,16 @@ class DensityPradel(Pradel):
     def _rival(self, laplace: Laplace, found: Marginal) -> Marginal | None:
         return from_null(self._design, laplace, found)
 
+    def _freed(self, laplace: Laplace, null: Marginal) -> Marginal | None:
+        return freed(self._design, laplace, null)
+
+    def _drift(self, points: Array) -> Array:
+        return self._design.reals(points)["log_index"][:, -1].mean(axis=1, keepdims=True)
+
+    @property
+    def _noisy_sds(self) -> list[int]:
+        return self._design.sds_of(self._driver)
+
     @property
     def _variety(self) -> Any:
         return self.form
@@ -218,7 +228,6 @@ class DensityPradel(Pradel):
         return simulation.as_histories(self._histories, source, sample.caught, freq < 0, self._columns, np.abs(freq))
 
     def _resampled(self, point: Array, initial: Array, rng: np.random.Generator) -> Self:
-        """This model with a simulated study for its data, good only for its likelihood."""
         sample, model = draw_population(self._design, point, initial, self._histories._intervals, rng), copy.copy(self)
         model._tally = tally(sample.caught, sample.freq, sample.stratum, len(initial))
         return model

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from itertools import accumulate, pairwise
-from typing import Any, TypeAlias
+from typing import Any, Protocol, TypeAlias
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -14,6 +14,21 @@ from ddml.errors import ModelError
 
 # Each parameter's values, by (batch, time, stratum).
 Reals: TypeAlias = dict[str, Array]
+
+
+class Appendix(Protocol):
+    """Named coordinates, and then a latent one for each of some occasions."""
+
+    @property
+    def names(self) -> list[str]: ...
+    @property
+    def size(self) -> int: ...
+    @property
+    def occasions(self) -> Array: ...
+    @property
+    def start(self) -> Array: ...
+    @property
+    def to_coefficients(self) -> Array: ...
 
 
 class Design:
@@ -44,17 +59,34 @@ class Design:
         }
         self.outer = np.concatenate([own[: predictor.sd_span.stop] for predictor, own in owned])
         self.latent = np.concatenate([own[predictor.sd_span.stop :] for predictor, own in owned])
-        parts = [block.predictor.to_coefficients for block in blocks if block.names]
-        self.measured, self.nuisance = _latent_covariates(blocks), np.empty(0, dtype=int)
-        for name, covariate in self.measured.items():
-            outer, latent = np.split(self.size + np.arange(covariate.size), [covariate.N_OUTER])
-            self.slices[name], self.size = slice(self.size, self.size + covariate.size), self.size + covariate.size
-            self.outer, self.nuisance = np.append(self.outer, outer), np.append(self.nuisance, outer)
-            self.latent, self.names = np.append(self.latent, latent), self.names + covariate.names
-            parts.append(covariate.to_coefficients)
+        self.random_terms = [
+            (name, term) for name, block in self.blocks.items() for term in block.predictor.random_terms
+        ]
         self.to_coefficients = np.zeros((len(self.names), self.size))
         if self.names:
+            parts = [block.predictor.to_coefficients for block in blocks if block.names]
             self.to_coefficients[:, self.outer] = block_diag(*parts)
+        self.appended: dict[str, Appendix] = {}
+        self.measured, self.nuisance = _latent_covariates(blocks), np.empty(0, dtype=int)
+        for name, covariate in self.measured.items():
+            self.nuisance = np.append(self.nuisance, self.append(name, covariate)[0])
+
+    def append(self, name: str, part: Appendix) -> tuple[Array, Array]:
+        """Add coordinates that belong to no block. Returns the named ones, and the latent ones."""
+        outer, latent = np.split(self.size + np.arange(part.size), [len(part.names)])
+        self.appended[name], self.slices[name], self.size = (
+            part,
+            slice(self.size, self.size + part.size),
+            self.size + part.size,
+        )
+        self.outer, self.latent, self.names = (
+            np.append(self.outer, outer),
+            np.append(self.latent, latent),
+            self.names + part.names,
+        )
+        self.to_coefficients = np.pad(self.to_coefficients, ((0, len(outer)), (0, part.size)))
+        self.to_coefficients[len(self.names) - len(outer) :, outer] = part.to_coefficients
+        return outer, latent
 
     @property
     def is_mixed(self) -> bool:
@@ -112,13 +144,13 @@ class Design:
 
     def coordinates_near(self, targets: Mapping[str, Array | float]) -> Array:
         parts = [block.coordinates_near(targets[name]) for name, block in self.blocks.items()]
-        return np.concatenate([*parts, *(covariate.start for covariate in self.measured.values())])
+        return np.concatenate([*parts, *(own.start for own in self.appended.values())])
 
     def jitter(self, rng: np.random.Generator, size: float) -> Array:
         """A random step that moves no predictor by more than `size` units."""
         steps = [block.predictor.jitter(rng) for block in self.blocks.values()]
         scales = size * rng.uniform(0.5, 1.0, len(steps))
-        shared = [0.1 * size * rng.standard_normal(covariate.size) for covariate in self.measured.values()]
+        shared = [0.1 * size * rng.standard_normal(own.size) for own in self.appended.values()]
         return np.concatenate([*(step * scale for step, scale in zip(steps, scales, strict=True)), *shared])
 
 

@@ -24,12 +24,10 @@ class Measurements(NamedTuple):
 class LatentCovariate:
     """Its coordinates are the mean of the true values, the log of their standard deviation, and the latent values."""
 
-    N_OUTER = 2
-
     def __init__(self, name: str, given: Measurements) -> None:
         self.given, self.occasions = given, np.flatnonzero(~np.isnan(given.values))
         self._values, self._variances = given.values[self.occasions], given.errors[self.occasions] ** 2
-        self.names, self.size = [f"{name}.mean", f"{name}.log_sd"], self.N_OUTER + len(self.occasions)
+        self.names, self.size = [f"{name}.mean", f"{name}.log_sd"], 2 + len(self.occasions)
         self._spread, self._greatest = float(self._values.std()), 0.0
         self.to_coefficients = np.diag([self._spread, 1.0])
         if len(self.occasions) < 4 or not self._spread:

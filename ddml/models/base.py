@@ -224,6 +224,12 @@ class FormulaModel(HistoryLikelihood):
             options["design"] = {name: frame.reset_index(drop=True) for name, frame in options["design"].items()}
         return options
 
+    def _keywords_without(self, parameter: str) -> dict[str, Any]:
+        keywords = {name: own for name, own in self._keywords.items() if name != parameter}
+        for option in ("fixed", "links", "design"):
+            keywords[option] = {name: own for name, own in (keywords.get(option) or {}).items() if name != parameter}
+        return keywords
+
     def _with_data(self, data: Any) -> Self:
         return type(self)(data, **self._keywords)
 

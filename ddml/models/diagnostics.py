@@ -99,6 +99,8 @@ class Diagnostics:
         The result has ``c_hat`` and ``pvalue``. With sparse histories it understates a large c-hat.
         """
         fit: Any = self
+        if np.isnan(self.deviance):
+            self.model._require_expected_counts()
         self._warn_if_too_fine()
         simulated = measured_refits(fit, _deviance, resample_seeds(seed, n_boot), n_jobs, "Bootstrap of c-hat")
         if simulated.mean() < 1e-3:

@@ -99,8 +99,10 @@ class MixedResults(Results):
         if name != "sd" or not self.model._design.effects:
             return super()._quantity(name)
         design = self.model._design
-        terms = [(own, term) for own, block in design.blocks.items() for term in block.predictor.random_terms]
-        rows, labels = design.to_coefficients[self._is_sd], pd.DataFrame(terms, columns=["parameter", "term"])
+        rows, labels = (
+            design.to_coefficients[self._is_sd],
+            pd.DataFrame(design.random_terms, columns=["parameter", "term"]),
+        )
         return Quantity(labels, lambda points: (points * np.sign(points.real)) @ rows.T, Range(), LINKS["log"])
 
     def _profile_search(self) -> tuple[Search, Array]:

@@ -97,7 +97,7 @@ def embedded(small: FormulaModel, point: Array, large: FormulaModel) -> Array:
         for term, sd in zip(own.random_terms, own_point[own.sd_span], strict=True):
             part[other.sd_span.start + other.random_terms.index(term)] = sd
         parts.append(part)
-    return np.concatenate(parts)
+    return np.concatenate([*parts, *(point[small._design.slices[name]] for name in large._design.appended)])
 
 
 def _pairs(small: Block, large: Block) -> Array:

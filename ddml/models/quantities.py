@@ -68,9 +68,9 @@ def predicted(
     )
 
 
-def derived_rate(model: FormulaModel, name: str, function: Callable[[Reals], Array]) -> Quantity:
+def derived_rate(model: FormulaModel, name: str | Parameter, function: Callable[[Reals], Array]) -> Quantity:
     """A series with a row for each time and stratum."""
-    rate, data = RATES[name], model._histories
+    rate, data = RATES[name] if isinstance(name, str) else name, model._histories
     labels = rate_labels(model, rate)
     return Quantity(
         labels,

@@ -61,7 +61,7 @@ def fit_state(fit: Results) -> dict[str, Any]:
 def latent_names(model: Any) -> list[tuple[str, str]]:
     """The standard deviation and the level of each latent coordinate, in order."""
     times = model._histories._times.tolist()
-    of_covariates = [(name, label(times[at])) for name, own in model._design.measured.items() for at in own.occasions]
+    of_covariates = [(name, label(times[at])) for name, own in model._design.appended.items() for at in own.occasions]
     return [
         (f"{name}.sd({term})", level)
         for name, block in model._design.blocks.items()

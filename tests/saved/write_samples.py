@@ -68,6 +68,7 @@ def samples():
             "origins": ddml.Origins(sites, young=["Y"]).fit(),
             "mixture": ddml.POPAN(long, p="~mixture").fit(),
             "individual": ddml.CJS(long, p="~(1|individual)").fit(),
+            "ipm": ddml.IPM(ddml.simulate_population(seed=1).data, count_error="lognormal").fit(),
             "set": ddml.fit_set(ddml.CJS, few, phi=["~1", "~Time", "~wing"], criterion="bic", c_hat=1.2),
         }
 
@@ -76,7 +77,7 @@ def figures(results):
     """What a user would read from them."""
     if hasattr(results, "fits"):
         return [*results.table["criterion"], *results.average("phi")["se"], len(results.failed)]
-    if hasattr(results, "naive"):
+    if hasattr(results, "logit_slope"):
         return [*results.params, *results.conf_int().to_numpy().ravel(), results.logit_slope]
     names = [name for name in ("phi", "p", "lam", "N", "index") if name in results._quantity_names]
     return [value for name in names for value in results.estimates(name)[["estimate", "se"]].to_numpy().ravel()]

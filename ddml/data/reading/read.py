@@ -10,6 +10,7 @@ from ddml.data.ages import InitialAge
 from ddml.data.by_time import TIME_NAMES
 from ddml.data.checks import Place, warn_of_near_levels
 from ddml.data.histories import Histories, as_names
+from ddml.data.marrays import checked_marray
 from ddml.data.reading.inp import parse_inp, without_comments
 from ddml.data.reading.table import find_header, parse_table
 from ddml.data.reading.text import Source, read_text
@@ -92,6 +93,23 @@ def read_table(source: Source, *, encoding: str | None = None) -> pd.DataFrame:
     if (header := find_header(text, TIME_NAMES)) is None:
         raise DataError(f"{name} needs a header with a column 'time' or 'year'.")
     return parse_table(text, name, header, [])[0]
+
+
+def read_marray(source: Source, *, encoding: str | None = None) -> pd.DataFrame:
+    """Read an m-array: a row for each ``year`` of release, a column for each later year, and a column ``never``.
+
+    A column ``released`` may stand in place of the last. Cells before a release may be blank.
+
+    Examples
+    --------
+    >>> import ddml, io
+    >>> ddml.read_marray(io.StringIO("year,2002,2003,never\\n2001,5,2,13\\n2002,,6,20")).sum(axis=1).tolist()
+    [20, 26]
+    """
+    return checked_marray(
+        read_table(source, encoding=encoding),
+        str(getattr(source, "name", source if isinstance(source, str) else "The m-array")),
+    )
 
 
 def _checked_levels(groups: object) -> dict[str, list[Any]]:

@@ -1,0 +1,205 @@
+"""The integrated population model and its data."""
+
+import io
+
+import numdifftools
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import optimize, stats
+from scipy.special import expit
+
+import ddml
+from tests import plain
+from tests.conftest import histories
+
+STEADY = {"phi_juvenile": "~1", "phi_adult": "~1", "fecundity": "~1", "p": "~1"}
+LARGE = {
+    "initial": 400,
+    "phi_juvenile": (0, -0.004, 0.15),
+    "phi_adult": (1.735, -0.002, 0.2),
+    "fecundity": (1.386, -0.001, 0.1),
+}
+
+
+@pytest.fixture(scope="module")
+def study():
+    return ddml.simulate_population(seed=3, n_years=8).data
+
+
+def with_annual(data, **columns):
+    return ddml.PopulationData(juveniles=data.juveniles, adults=data.adults, annual=data.annual.assign(**columns))
+
+
+def plain_joint(data, params, sizes, error):
+    """The log density of the data and of these sizes, cell by cell."""
+    annual, density = data.annual, (sizes - data.annual["count"].mean()) / data.annual["count"].std()
+    young = expit(params[0] + params[1] * density[:-1] ** 2)
+    phi, p = expit(params[2] + params[3] * np.append(density[0], density[:-2])), [expit(params[7])] * len(sizes)
+    brood, total = np.exp(params[4] + params[5] * density), 0.0
+    for marray, first in ((data.juveniles, young), (data.adults, phi)):
+        for t, row in enumerate(marray.to_numpy()):
+            texts = [
+                "".join("1" if at in (t, later) else "0" for at in range(len(sizes)))
+                for later in range(t + 1, len(sizes))
+            ]
+            cells = [plain.cjs(text, True, [*phi[:t], first[t], *phi[t + 1 :]], p) for text in texts]
+            total += row[t:] @ np.log([*cells, 1 - sum(cells)])
+    gain = 0.4 * brood[:-1] * young + np.exp(params[6])
+    total += stats.norm.logpdf(
+        sizes[1:], sizes[:-1] * (gain + phi), np.sqrt(sizes[:-1] * (gain + phi * (1 - phi)))
+    ).sum()
+    of_counts = {
+        "normal": lambda: stats.norm.logpdf(annual["count"], sizes, params[8]),
+        "lognormal": lambda: stats.lognorm.logpdf(annual["count"], params[8], scale=sizes),
+        "poisson": lambda: stats.poisson.logpmf(annual["count"], sizes),
+    }
+    return (
+        total
+        + np.nansum(stats.poisson.logpmf(annual["fledglings"], annual["broods"] * brood))
+        + np.nansum(of_counts[error]())
+    )
+
+
+@pytest.mark.parametrize(("error", "sd"), [("normal", [2.0]), ("lognormal", [0.1]), ("poisson", [])])
+def test_likelihood_against_a_plain_laplace_approximation(study, error, sd):
+    data = study.window(1, 6)
+    gap = data.annual.mask(data.annual["year"] == 3)
+    data = with_annual(data, count=gap["count"], broods=gap["broods"], fledglings=gap["fledglings"])
+    formulas = {
+        "phi_juvenile": "~I(density^2)",
+        "phi_adult": "~lag(density)",
+        "fecundity": "~density",
+        "p": "~1",
+        "immigration": "~1",
+    }
+    model, params = (
+        ddml.IPM(data, sex_ratio=0.4, count_error=error, **formulas),
+        np.array([-1.5, -0.03, 1, -0.1, 1, -0.05, -3, 0, *sd]),
+    )
+    counts = data.annual["count"].to_numpy()
+    is_log = np.isnan(counts) | (error != "normal")
+
+    def loss(values):
+        return -plain_joint(data, params, np.where(is_log, np.exp(values * is_log), values), error) - values @ is_log
+
+    guess = np.nan_to_num(counts, nan=30)
+    mode = optimize.minimize(loss, np.where(is_log, np.log(guess), guess))
+    expected = -mode.fun - np.linalg.slogdet(numdifftools.Hessian(loss, 1e-3)(mode.x) / (2 * np.pi))[1] / 2
+    assert model.loglike(params) == pytest.approx(expected, abs=1e-3)
+    np.testing.assert_allclose(
+        model.score(params), numdifftools.Gradient(model.loglike, 1e-4)(params), atol=5e-3, rtol=1e-3
+    )
+
+
+@pytest.fixture(scope="module")
+def large_fit():
+    data, sizes = ddml.simulate_population(seed=1, n_years=25, detection=1, **LARGE)
+    return ddml.IPM(
+        with_annual(data, count=sizes.to_numpy() + np.random.default_rng(1).normal(0, 8, 25)), count_sd=8
+    ).fit(), sizes
+
+
+def test_slopes_and_sizes_are_recovered(large_fit):
+    fit, sizes = large_fit
+    slopes, table = fit.slopes(), fit.estimates("N")
+    assert (np.abs(slopes["per_animal"] - [-0.004, -0.002, -0.001]) < 3 * slopes["se_per_animal"]).all()
+    assert (np.abs(table["estimate"] - sizes.to_numpy()) < 3.5 * table["se"]).all()
+    line, truth = fit.growth_regression(), stats.linregress(sizes[:-1], np.diff(np.log(sizes)))
+    assert line["per_animal"] == pytest.approx(truth.slope, abs=truth.stderr)
+    assert line["se_per_animal"] == pytest.approx(truth.stderr, rel=0.3)
+    again = ddml.IPM(fit.simulate(seed=1), count_sd=8).fit()
+    assert (np.abs(again.slopes()["per_animal"] - slopes["per_animal"]) < 3 * again.slopes()["se_per_animal"]).all()
+    assert fit.plot("N").lines[-1].get_label() == "Count"
+    assert all(fit.plot(name, x="density").get_xlim()[0] > 100 for name in ("lam", "phi_adult", "fecundity"))
+
+
+def test_the_tests_find_regulation(large_fit):
+    fit = large_fit[0]
+    tests = {name: fit.density_test(name, n_boot=19, seed=1) for name in ("phi_juvenile", "all", "lam")}
+    assert all(test.pvalue <= 0.1 and not test.n_failed for test in tests.values())
+    without = ddml.IPM(fit.model.population, count_sd=8, **dict.fromkeys(list(STEADY)[:3], "~(1|time)")).fit()
+    assert tests["all"].statistic ** 2 == pytest.approx(2 * (fit.llf - without.llf), abs=0.01)
+    assert tests["lam"].simulated.mean() < -0.5
+
+
+def test_the_naive_analysis_is_separate_regressions(study):
+    import statsmodels.api as sm
+
+    table, annual = ddml.IPM(study, **(STEADY | {"fecundity": "~density"})).fit().naive(), study.annual
+    peer = sm.GLM(
+        annual["fledglings"], sm.add_constant(annual["count"]), sm.families.Poisson(), exposure=annual["broods"]
+    ).fit()
+    line = stats.linregress(annual["count"][:-1], np.diff(np.log(annual["count"])))
+    np.testing.assert_allclose(
+        table[["per_animal", "se_per_animal"]],
+        [[peer.params["count"], peer.bse["count"]], [line.slope, line.stderr]],
+        rtol=1e-3,
+    )
+
+
+def test_fecundity_without_breeding_records(large_fit):
+    data = large_fit[0].model.population
+    data = ddml.PopulationData(juveniles=data.juveniles, adults=data.adults, annual=data.annual[["year", "count"]])
+    row = ddml.IPM(data, **STEADY).fit().estimates("fecundity").iloc[0]
+    assert row["estimate"] == pytest.approx(large_fit[0].estimates("fecundity")["estimate"].mean(), rel=0.1)
+    assert set(ddml.IPM(data, immigration="~1", **STEADY).fit().estimates("fecundity")["status"]) == {"confounded"}
+
+
+def test_warnings(study):
+    with pytest.warns(ddml.ReliabilityWarning, match="hard to identify"):
+        ddml.IPM(study, immigration="~density")
+    with pytest.warns(ddml.ReliabilityWarning, match="far from normal"):
+        ddml.IPM(with_annual(study, count=study.annual["count"] // 8), **STEADY).fit()
+
+
+def test_histories_become_m_arrays_and_windows_cut_them():
+    frame = pd.DataFrame(
+        {"ch": ["1011", "1000", "0110", "0101"], "freq": [2, 5, -1, 3], "stage": ["chick", "chick", "chick", "old"]}
+    )
+    annual = pd.DataFrame({"year": [2004, 2001, 2006], "count": [7, 5, 9]})
+    data = ddml.PopulationData.from_histories(
+        ddml.Histories(frame, begin_time=2001), annual, age="stage", juvenile="chick"
+    )
+    assert data.juveniles.to_numpy().tolist() == [[0, 2, 0, 5], [0, 1, 0, 0], [0, 0, 0, 0]]
+    assert data.adults.to_numpy().tolist() == [[0, 0, 0, 0], [0, 0, 3, 0], [0, 0, 2, 0]]
+    np.testing.assert_array_equal(data.annual["count"], [5, np.nan, np.nan, 7, np.nan, 9])
+    assert data.window(2001, 2003).adults.to_numpy().tolist() == [[0, 0, 0], [0, 0, 3]]
+    with pytest.raises(ddml.DataError, match="counts are of 2001.*run from 1 to 4"):
+        ddml.PopulationData.from_histories(ddml.Histories(frame), annual, age="stage", juvenile="chick")
+    with pytest.raises(ddml.DataError, match="PopulationData"):
+        ddml.IPM(histories({"11": 1}))
+
+
+def test_years_go_by_label(study):
+    shuffled = ddml.PopulationData(
+        juveniles=study.juveniles.iloc[::-1, ::-1], adults=study.adults, annual=study.annual[::-1]
+    )
+    assert ddml.IPM(shuffled, **STEADY).fit().llf == ddml.IPM(study, **STEADY).fit().llf
+
+
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [
+        ("year,2002,2003\n2001,5,2\n2002,0,6", "column 'never'"),
+        ("year,2002,2003,never\n2001,5,2,9\n2002,1,6,9", "released in 2002 are next caught in 2002"),
+        ("year,2001,2002,never\n2001,5,2,9\n2002,0,6,9", "each year from 2002 to 2003"),
+        ("year,2002,2003,never\n2001,5,-2,9\n2002,0,6,9", "year 2001, column 2003"),
+        ("year,2002,2003,never\n2001,,2,9\n2002,0,6,9", "year 2001, column 2002"),
+        ("year,released,2002,2003\n2001,6,5,2\n2002,9,0,6", "2001 do not add up"),
+        ("year,2002,2003,2004,never\n2001,5,2,0,9\n2003,0,0,6,9", "no row for the year.* 2002"),
+    ],
+)
+def test_malformed_m_arrays(text, words):
+    with pytest.raises(ddml.DataError, match=words):
+        ddml.read_marray(io.StringIO(text))
+
+
+def test_the_hoopoes_fit(shared):
+    marked = ddml.read(shared / "data/hoopoe/histories.csv", begin_time=2002)
+    data = ddml.PopulationData.from_histories(
+        marked, pd.read_csv(shared / "data/hoopoe/annual.csv"), age="marked_as", juvenile="nestling"
+    )
+    fit = ddml.IPM(data, immigration="~(1|time)").fit()
+    assert fit.converged
+    assert set(fit.estimates("N")["status"]) == {"boundary"}
