@@ -19,6 +19,7 @@ import statsmodels.api as sm
 from threadpoolctl import threadpool_limits
 
 import ddml
+from tests.conftest import read_shrikes
 
 FORMULAS = {"CJS": ("phi", "p"), "Pradel": ("phi", "p", "lam"), "POPAN": ("phi", "p", "pent")}
 JOBS = [
@@ -83,6 +84,10 @@ if __name__ == "__main__":
         geese = ddml.read(folder / "data/geese.inp").to_frame()
         seconds = cpu_seconds(lambda: multistate_fit(geese))
         rows.append(("geese", "Multistate", multistate_fit(geese)[0], seconds, seconds / unit, 5))
+        shrikes = read_shrikes(folder / "data/shrike").window(1981, 2006)
+        job = ddml.IPM(shrikes, immigration="~(1|time)").fit
+        seconds = cpu_seconds(lambda: ddml.IPM(shrikes, immigration="~(1|time)").fit().estimates("N"))
+        rows.append(("shrikes", "IPM", job().llf, seconds, seconds / unit, 8))
         hoopoes = pd.read_csv(folder / "data/hoopoe/breeders.csv", dtype={"ch": str})
         seconds = cpu_seconds(lambda: density_fit(hoopoes).estimates("lam"))
         fit = density_fit(hoopoes)

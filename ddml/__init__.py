@@ -7,12 +7,14 @@ from ddml.data.histories import Histories
 from ddml.data.population import PopulationData
 from ddml.data.reading.read import read, read_marray
 from ddml.data.sample import load_sample
+from ddml.data.spatial import SpatialData
 from ddml.density.barker import BarkerRegression
 from ddml.density.integrated.individuals import simulate_population
 from ddml.density.integrated.model import IPM
 from ddml.density.joint import JointPradel
 from ddml.density.pradel import DensityPradel
 from ddml.density.selection import density_models
+from ddml.density.spatial.model import DensitySCR
 from ddml.errors import (
     ConvergenceWarning,
     DataError,
@@ -56,6 +58,7 @@ __all__ = [
     "DataWarning",
     "DdmlWarning",
     "DensityPradel",
+    "DensitySCR",
     "DesignWarning",
     "Histories",
     "JointPradel",
@@ -70,6 +73,7 @@ __all__ = [
     "RobustDesign",
     "RobustPradel",
     "Seniority",
+    "SpatialData",
     "analysis_of_deviance",
     "asymptotic_growth",
     "compare",

@@ -16,6 +16,7 @@ from ddml.density.integrated.model import IPM
 from ddml.density.joint import JointPradel
 from ddml.density.pradel import DensityPradel
 from ddml.density.selection import DensityModelSet
+from ddml.density.spatial.model import DensitySCR
 from ddml.errors import DataError, DdmlWarning, ModelError, ReliabilityWarning, listing, warn
 from ddml.inference.maximum import Maximum
 from ddml.models import hidden_cjs, hidden_open  # noqa: F401
@@ -49,6 +50,7 @@ MODELS: dict[str, type[FormulaModel]] = {
         Multistate,
         Origins,
         IPM,
+        DensitySCR,
     )
 }
 

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 from scipy.special import expit, logit
+from scipy.stats import truncnorm
 
 import ddml
 
@@ -201,3 +202,38 @@ def site_study(rng, n_periods=6, places=1, scale=1000, p=(0.6, 0.4, 0.5)):
     intervals = ([0] * (places - 1) + [1]) * n_periods
     frame = pd.DataFrame({"ch": [text for text in texts if text.strip("0")]})
     return ddml.Histories(frame, intervals[:-1]), np.array(shares)
+
+
+SPATIAL_FORMULAS = {"use": "~h1 + h2", "detection": "~w1 + w2", "total_time": 10}
+
+
+def spatial_study(rng, slopes=(-0.4, -0.6), sigma=2.5, pool=200, shape=(25, 20), n_years=6):
+    """The design of Zhao and Shen (2025), on sites 0.8 apart with one camera each. Also gives the true sizes."""
+    extent = 0.8 * np.array(shape)
+    places = 0.8 * (np.indices(shape).reshape(2, -1).T + 0.5)
+    cameras = np.flatnonzero(((places > 2) & (places <= extent - 2 + 1e-9)).all(axis=1))
+    centres, alive = rng.random((pool, 2)) * extent, rng.random(pool) < 0.4
+    entered, tables, sizes = alive.copy(), {"sites": [], "effort": [], "captures": []}, []
+    for time in range(1, n_years + 1):
+        (h1, h2), (w1, w2) = rng.standard_normal((2, len(places))), rng.standard_normal((2, len(cameras)))
+        use = np.exp(-2.5 * np.linalg.norm(centres[:, None] - places, axis=2) + 0.6 * h1 - 0.3 * h2)
+        use, effort = 10 * use / use.sum(axis=1, keepdims=True), rng.uniform(0.8, 1, len(cameras))
+        counts = rng.poisson(np.exp(0.7 - 0.6 * w1 + 0.3 * w2) * effort * use[:, cameras] * alive[:, None])
+        animal, camera = np.nonzero(counts)
+        tables["sites"].append(
+            {"time": time, "site": range(len(places)), "x": places[:, 0], "y": places[:, 1], "h1": h1, "h2": h2}
+        )
+        tables["effort"].append({"time": time, "site": cameras, "effort": effort, "w1": w1, "w2": w2})
+        tables["captures"].append(
+            {"id": animal, "time": time, "site": cameras[camera], "count": counts[animal, camera]}
+        )
+        sizes.append(alive.sum())
+        density = (use * (alive @ use - use * alive[:, None])).sum(axis=1) / 10
+        alive = rng.random(pool) < np.where(
+            entered, alive * expit(1 + slopes[0] * density), expit(-1 + slopes[1] * density)
+        )
+        entered |= alive
+        if sigma:
+            centres = truncnorm.rvs(-centres / sigma, (extent - centres) / sigma, centres, sigma, random_state=rng)
+    frames = {name: pd.concat(map(pd.DataFrame, parts), ignore_index=True) for name, parts in tables.items()}
+    return ddml.SpatialData(bounds=(0, extent[0], 0, extent[1]), **frames), np.array(sizes)

@@ -49,7 +49,7 @@ def test_resighting_gives_the_growth_seniority_and_size_of_the_whole_population(
     truths = {"lam": 1.05, "lam_realized": 1.05, "gamma": 0.7 / 1.05, "f": 0.35, "N": sizes, "B": 0.35 * sizes[:-1]}
     for name, truth in truths.items():
         np.testing.assert_allclose(fit.estimates(name)["estimate"], truth, rtol=0.04, err_msg=name)
-    again = fit.simulate(seed=1).to_frame()
+    again = fit.simulate(seed=1).to_frame().drop(columns="unmarked")
     assert (again.loc[again["freq"] < 0, "ch"].str.count("1") == 1).all()
     assert ddml.Pradel(ddml.Histories(again), resighting=True).fit().params["lam.Intercept"] == pytest.approx(
         np.log(1.05), abs=0.01
@@ -58,7 +58,8 @@ def test_resighting_gives_the_growth_seniority_and_size_of_the_whole_population(
 
 def test_resighting_has_the_papers_equations_15_and_21(resighted):
     data = resighted[0]
-    fit, usual = (ddml.Pradel(data, resighting=own, **BY_TIME).fit() for own in (True, False))
+    with pytest.warns(ddml.DataWarning, match="resighting=True"):
+        fit, usual = (ddml.Pradel(data, resighting=own, **BY_TIME).fit() for own in (True, False))
     p, eta, gamma = (usual.estimates(name)["estimate"].to_numpy() for name in ("p", "eta", "gamma"))
     assert fit.llf == pytest.approx(usual.llf)
     np.testing.assert_allclose(fit.estimates("N")["estimate"], data.counts()["n"] / p, rtol=1e-5)

@@ -146,3 +146,14 @@ def test_digits_may_be_queried_with_or_without_quotes():
 
 def test_the_orchids_fit(shared):
     assert ddml.Multistate(ddml.read(shared / "data/orchids.csv"), psi="~1").fit().converged
+
+
+def test_origins_can_be_averaged(sites):
+    models = ddml.fit_set(
+        ddml.Origins, sites[0], gamma=["~1", "~state"], young=("Y",), fixed={"p": {"state == 'Y'": 0.5}}
+    )
+    shares = [fit.estimates("share")["estimate"] for fit in models.fits.values()]
+    np.testing.assert_allclose(
+        models.average("share").sort_values(["time", "state"], kind="stable")["estimate"],
+        models.table["weight"] @ np.array(shares),
+    )

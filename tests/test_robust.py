@@ -213,3 +213,21 @@ def test_voles_fit_with_their_losses(shared, family, name, sizes, gaps):
     fit = family(data, phi="~time", p="~time").fit()
     assert fit.converged
     assert (fit.estimates("N")["estimate"] >= data.collapse_periods().counts()["n"].to_numpy()).all()
+
+
+def test_a_function_of_sizes_keeps_their_own_error():
+    fit = ddml.RobustDesign(robust_study(np.random.default_rng(6))[0], f0=None).fit()
+    columns, growth = ["estimate", "se"], fit.estimates("lam")
+    np.testing.assert_allclose(fit.geometric_mean(start=1, end=2)[columns], growth[columns][:1])
+    np.testing.assert_allclose(fit.contributions().growth_after({})[columns], growth[columns])
+
+
+@pytest.mark.parametrize(
+    ("symbol", "options"), [(".", {"f0": "~1"}), ("0", {"f0": None, "p": "~time"}), ("0", {"p": "~time"})]
+)
+def test_a_period_without_captures_has_no_size(symbol, options):
+    data = robust_study(np.random.default_rng(6))[0]
+    frame = data.to_frame().assign(ch=lambda own: own["ch"].str[:6] + symbol * 3 + own["ch"].str[9:])
+    fit = ddml.RobustDesign(ddml.Histories(frame[frame["ch"].str.contains("1")], data.intervals), **options).fit()
+    assert fit.estimates("N")["status"].tolist() == ["ok", "ok", "confounded", "ok", "ok", "ok"]
+    assert fit.estimates("B")["status"].tolist() == ["ok", "confounded", "confounded", "ok", "ok"]

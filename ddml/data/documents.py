@@ -14,6 +14,7 @@ import pandas as pd
 
 from ddml.data.histories import Histories
 from ddml.data.population import PopulationData
+from ddml.data.spatial import SpatialData
 from ddml.errors import DataError
 
 FilePath: TypeAlias = str | os.PathLike[str]
@@ -36,6 +37,8 @@ def encoded(value: Any) -> Any:
             return {"$histories": encoded({"frame": value._frame, "groups": value.groups} | times)}
         case PopulationData():
             return {"$population": encoded(value._parts())}
+        case SpatialData():
+            return {"$spatial": encoded(value._given)}
         case pd.DataFrame():
             return {"$frame": {"index": _index(value.index), "columns": [_column(own) for _, own in value.items()]}}
         case pd.Series():
@@ -65,6 +68,8 @@ def decoded(value: Any) -> Any:
             return Histories(**decoded(parts))
         case {"$population": parts}:
             return PopulationData(**decoded(parts))
+        case {"$spatial": parts}:
+            return SpatialData(**decoded(parts))
         case {"$frame": {"index": index, "columns": columns}}:
             frame = pd.concat([_series(own) for own in columns], axis=1) if columns else pd.DataFrame()
             return frame if index is None or not columns else frame.set_axis(pd.Index(_series(index)))

@@ -17,7 +17,7 @@ from ddml.data.matrix import frame_from_matrix, history_texts
 from ddml.data.periods import collapsed
 from ddml.data.tallies import Tally, next_captures, tally
 from ddml.data.times import checked_intervals, occasion_times
-from ddml.data.unmarked import unmarked_rows
+from ddml.data.unmarked import with_unmarked_rows
 from ddml.errors import DataError, DataWarning, choices, label, listing, warn
 from ddml.expressions import Expression
 
@@ -190,7 +190,7 @@ class Histories:
     def with_unmarked(self, counts: Any) -> Histories:
         """These histories and the unmarked animals that were counted, for ``Pradel(resighting=True)``.
 
-        Each such animal is a history with one sighting and no release.
+        Each such animal is a history with one sighting and no release, and has 1 in a new column, ``unmarked``.
 
         Parameters
         ----------
@@ -204,7 +204,7 @@ class Histories:
         >>> ddml.Histories.from_matrix([[1, 0, 1], [0, 1, 1]]).with_unmarked([5, 7, 4]).counts()["d"].tolist()
         [5, 7, 4]
         """
-        return self._with_frame(pd.concat([self._frame, unmarked_rows(counts, self._frame, self._groups, self._times)]))
+        return self._with_frame(with_unmarked_rows(counts, self._frame, self._groups, self._times))
 
     def __repr__(self) -> str:
         gaps = self._intervals[self._intervals > 0] if self._intervals.any() else self._intervals

@@ -11,8 +11,12 @@ from ddml.data.by_time import counts_by_occasion
 from ddml.data.matrix import history_texts
 from ddml.errors import DataError, label, listing
 
+UNMARKED = "unmarked"
 
-def unmarked_rows(counts: Any, marked: pd.DataFrame, groups: Sequence[str], times: Array) -> pd.DataFrame:
+
+def with_unmarked_rows(counts: Any, marked: pd.DataFrame, groups: Sequence[str], times: Array) -> pd.DataFrame:
+    if UNMARKED in marked:
+        raise DataError(f"The data already have a column {UNMARKED!r}. Add the counts once, or rename that column.")
     if groups and not (isinstance(counts, pd.DataFrame) and set(groups) <= set(counts)):
         raise DataError(
             f"The data have groups, so counts must be a frame with the columns time, count and {listing(groups)}. "
@@ -31,7 +35,7 @@ def unmarked_rows(counts: Any, marked: pd.DataFrame, groups: Sequence[str], time
                 f"{place} is missing at time {listing(times[np.isnan(numbers)])}. Unmarked animals must be counted "
                 "whenever marked ones are sought: give each count, or leave that occasion out."
             )
-        parts.append(levels.iloc[[0] * len(times)].assign(ch=texts, freq=-numbers.astype(np.int64)))
+        parts.append(levels.iloc[[0] * len(times)].assign(ch=texts, freq=-numbers.astype(np.int64), **{UNMARKED: 1}))
     if n_used != len(counts):
         raise DataError(f"counts has a level of {listing(groups)} that no marked animal has. Check its spelling.")
-    return pd.concat(parts)
+    return pd.concat([marked.assign(**{UNMARKED: 0}), *parts])

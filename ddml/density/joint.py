@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import Any, ClassVar, NamedTuple, Self
 
 import autograd.numpy as anp
@@ -140,6 +141,8 @@ class JointPradel(Pradel):
             further[DISPERSION] = "~1"
         if growth == "separate":
             further[OWN_GROWTH] = options.pop(OWN_GROWTH, None) or _as_free(options, data)
+            if isinstance(design, Mapping) and "lam" in design:
+                design = {OWN_GROWTH: design["lam"].drop(columns="fix", errors="ignore"), **design}
         self._further_formulas = further
         super().__init__(data, time_covariates=time_covariates, fixed=fixed, links=links, design=design, **options)
         series = data._partition(self._abundance.columns)[0][self._strata.example]

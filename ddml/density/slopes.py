@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas as pd
+from scipy.special import ndtr
 
 from ddml.arrays import Seed
 from ddml.density.bootstrap import Hypothesis, Null
@@ -14,6 +16,7 @@ from ddml.density.calibrated import (
     bootstrap_test,
 )
 from ddml.density.inversion import DensityInterval, Trials, inverted_test
+from ddml.design.formula import SQUARED
 from ddml.errors import ModelError, ReliabilityWarning, choices, warn
 from ddml.inference.estimates import normal_quantile
 from ddml.inference.resampling import resample_seeds
@@ -31,9 +34,7 @@ if TYPE_CHECKING:
 ALL = "all"
 
 
-class SlopeResults(MixedResults):
-    model: Resampled
-
+class SlopeTests(Results):
     def density_test(
         self,
         parameter: str | None = None,
@@ -94,27 +95,6 @@ class SlopeResults(MixedResults):
 
         return inverted_test(Trials(hypothesis_at, slope, alpha, seeds, n_jobs), name, se)
 
-    def variance_explained(self, parameter: str | None = None) -> float:
-        """One less the variance of ``(1|time)`` in this fit over that in the fit without density.
-
-        It may be negative. It is NaN if both variances are 0, and minus infinity if only the second is.
-        """
-        name, slopes = self._slopes(parameter, needs_ml=False)
-        design = self.model._design
-        if name == ALL:
-            raise ModelError(f"Name one rate. {choices(name, design.slopes)}")
-        predictor = design.blocks[name].predictor
-        if "time" not in predictor.random_terms:
-            raise ModelError(f"{name} has no temporal variance to explain. Add (1|time) to its formula.")
-        sd = design.sds_of(name)[predictor.random_terms.index("time")]
-        without = refit(self._laplace, self._marginal, dict.fromkeys(slopes, 0.0))
-        if without is None:
-            raise ModelError(f"The model without density on {name} did not converge. Simplify the other formulas.")
-        both = np.array([self._marginal.point[sd], without.point[sd]])
-        variances = np.where(both < ZERO_SD, 0.0, both**2)
-        with np.errstate(all="ignore"):
-            return float(1 - variances[0] / variances[1])
-
     def compare_lr_test(self, restricted: Results) -> tuple[float, float, int]:
         """The likelihood-ratio test against a nested model. It warns if the two differ in their density terms."""
         result = super().compare_lr_test(restricted)
@@ -159,12 +139,18 @@ class SlopeResults(MixedResults):
         return alternative
 
     def _hypothesis(self, held: dict[int, float]) -> Null | None:
-        return Hypothesis.fitted(self.model, self._marginal, held)
+        raise NotImplementedError
 
-    def _plot(self, name: str, x: str | None, subset: str | None, alpha: float, ax: Axes | None) -> Axes:
-        if x in (None, "time"):
-            return plot_table(self.estimates(name, alpha=alpha), name, x, subset, ax)
-        return super()._plot(name, x, subset, alpha, ax)
+    def _slope_table(self, units: dict[str, float]) -> pd.DataFrame:
+        """Each slope and its error, for each of these changes in density."""
+        design = self.model._design
+        columns: dict[str, Any] = {}
+        rows = np.searchsorted(design.outer, [index for own in design.slopes.values() for index in own])
+        names, slopes, errors = [design.names[row] for row in rows], self.params[rows], self.bse[rows]
+        for title, unit in units.items():
+            scale = unit ** np.array([1 + (SQUARED in name) for name in names])
+            columns |= {f"per_{title}": slopes * scale, f"se_per_{title}": errors * scale}
+        return pd.DataFrame(columns | {"prob_negative": ndtr(-slopes / errors)}, index=names)
 
     def _notes(self) -> list[str]:
         caveat = (
@@ -172,3 +158,36 @@ class SlopeResults(MixedResults):
             "growth. Use density_test and density_interval."
         )
         return super()._notes() + [caveat] * bool(self.model._design.slopes)
+
+
+class SlopeResults(SlopeTests, MixedResults):
+    model: Resampled
+
+    def variance_explained(self, parameter: str | None = None) -> float:
+        """One less the variance of ``(1|time)`` in this fit over that in the fit without density.
+
+        It may be negative. It is NaN if both variances are 0, and minus infinity if only the second is.
+        """
+        name, slopes = self._slopes(parameter, needs_ml=False)
+        design = self.model._design
+        if name == ALL:
+            raise ModelError(f"Name one rate. {choices(name, design.slopes)}")
+        predictor = design.blocks[name].predictor
+        if "time" not in predictor.random_terms:
+            raise ModelError(f"{name} has no temporal variance to explain. Add (1|time) to its formula.")
+        sd = design.sds_of(name)[predictor.random_terms.index("time")]
+        without = refit(self._laplace, self._marginal, dict.fromkeys(slopes, 0.0))
+        if without is None:
+            raise ModelError(f"The model without density on {name} did not converge. Simplify the other formulas.")
+        both = np.array([self._marginal.point[sd], without.point[sd]])
+        variances = np.where(both < ZERO_SD, 0.0, both**2)
+        with np.errstate(all="ignore"):
+            return float(1 - variances[0] / variances[1])
+
+    def _hypothesis(self, held: dict[int, float]) -> Null | None:
+        return Hypothesis.fitted(self.model, self._marginal, held)
+
+    def _plot(self, name: str, x: str | None, subset: str | None, alpha: float, ax: Axes | None) -> Axes:
+        if x in (None, "time"):
+            return plot_table(self.estimates(name, alpha=alpha), name, x, subset, ax)
+        return super()._plot(name, x, subset, alpha, ax)

@@ -36,6 +36,7 @@ class Block:
         strata: Strata,
         revise: Callable[[Array], Array] | None = None,
         used: Array | bool = True,
+        density_unit: float = 1.0,
     ) -> None:
         self.spec, self.parameter = spec, spec.parameter
         self._strata, live, unused = strata, strata.live(len(spec.variables.occasions)) & used, _UNUSED
@@ -76,7 +77,7 @@ class Block:
         self._constants = np.append(fixed[held][first_held], unused)
 
         self.link: Link = self._multinomial(sets[free][first_free]) if spec.link == "mlogit" else LINKS[spec.link]
-        self.predictor = Predictor(matrices, first_free, self.parameter.name, self._unit())
+        self.predictor = Predictor(matrices, first_free, self.parameter.name, self._unit(), density_unit)
         if variants.levels:
             # Combinations that cannot occur, such as a move to the same state, are no fault of the formula.
             empty = {

@@ -37,10 +37,13 @@ class Coding(NamedTuple):
 
     atoms: list[Any]
     levels: dict[str, pd.Index]
+    means: list[Array]  # those of the columns, if they are centred
 
 
 class Formula:
     """The checked formula of one parameter. With `has_density`, that name is the model's own."""
+
+    is_relative = False  # whether its columns are centred, and the intercept left out
 
     def __init__(self, text: str, parameter: str, has_density: bool = False, per_animal: Collection[str] = ()) -> None:
         self.place = f"{parameter}={text!r}"
@@ -87,7 +90,7 @@ class Formula:
 
     def evaluate(self, lookup: Callable[[str], Column], n_rows: int) -> tuple[Matrices, Coding]:
         values = [atom.evaluate(lookup, n_rows) for atom in self.atoms]
-        coding = Coding([atom.coding(own) for atom, own in zip(self.atoms, values, strict=True)], {})
+        coding = Coding([atom.coding(own) for atom, own in zip(self.atoms, values, strict=True)], {}, [])
         levels = {}
         for term, names in self.random_terms.items():
             columns = [lookup(name) for name in names]
@@ -111,7 +114,13 @@ class Formula:
         slopes = {
             density: self._columns(terms, columns, n_rows, density) for density, terms in self.slope_terms.items()
         }
-        return Matrices(self._columns(self._terms, columns, n_rows), sum(offsets, np.zeros(n_rows)), slopes, levels)
+        fixed = self._columns(self._terms, columns, n_rows)
+        if self.is_relative:
+            if not coding.means:
+                coding.means.append(fixed.matrix.mean(axis=0))
+            kept = slice(fixed.names[:1] == ["Intercept"], None)
+            fixed = Columns((fixed.matrix - coding.means[0])[:, kept], fixed.names[kept], fixed.terms[kept])
+        return Matrices(fixed, sum(offsets, np.zeros(n_rows)), slopes, levels)
 
     def _term_name(self, term: Term, density: str = "") -> str:
         parts = [self.atoms[int(factor[1:])].text for factor in term if factor != "1"]

@@ -13,11 +13,6 @@ class Layout(NamedTuple):
     rows: Array  # the row by (time, variant, class), or -1 where there is none
     code: Array  # the class of each row of the histories
 
-    @classmethod
-    def by_time(cls, n_rows: int, code: Array) -> "Layout":
-        """A row for every class, at each time in turn."""
-        return cls(np.arange(n_rows).reshape(-1, 1, code.max() + 1), code)
-
 
 def matched_rows(layouts: Sequence[Layout]) -> Array:
     """Each combination of rows that applies to some animal at some time, by (combination, layout)."""

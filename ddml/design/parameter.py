@@ -26,6 +26,7 @@ class Parameter:
     links: tuple[str, ...] = tuple(LINKS)
     is_detection: bool = False
     is_signed: bool = False
+    is_relative: bool = False  # only its differences matter, so it has no intercept
     is_move: bool = False  # its chances compete over the last of its variants, and not over time
 
     def occasions(self, n_occasions: int) -> Array:

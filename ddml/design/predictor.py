@@ -54,11 +54,12 @@ class Predictor:
     For each covariate that is an estimate, the design appends its correction at every occasion.
     """
 
-    def __init__(self, matrices: Matrices, rows: Array, prefix: str, unit: float) -> None:
+    def __init__(self, matrices: Matrices, rows: Array, prefix: str, unit: float, density_unit: float) -> None:
         self.basis, self.offset, self.unit = orthogonal_basis(matrices.fixed.matrix[rows]), matrices.offset[rows], unit
         self._bases = bases = {term: orthogonal_basis(own.matrix[rows]) for term, own in matrices.slopes.items()}
         self._columns = self.basis.columns * unit
-        self.slope_columns = {term: basis.columns * unit * _SLOPE_SCALE for term, basis in bases.items()}
+        self._scales = {term: _SLOPE_SCALE / density_unit ** (1 + ("^2" in term)) for term in bases}
+        self.slope_columns = {term: basis.columns * unit * self._scales[term] for term, basis in bases.items()}
         self._levels = [levels[rows] for levels in matrices.levels.values()]
         self._members = [np.equal.outer(levels, np.arange(levels.max() + 1)) * 1.0 for levels in self._levels]
         self.random_terms = list(matrices.levels)
@@ -70,7 +71,7 @@ class Predictor:
             full for own, _ in named for name in own.names if (full := f"{prefix}.{name}") not in self.names
         ]
         self.names += [f"{prefix}.sd({term})" for term in self.random_terms]
-        scales = [basis.to_coefficients * _SLOPE_SCALE for basis in bases.values()]
+        scales = [basis.to_coefficients * self._scales[term] for term, basis in bases.items()]
         parts = [self.basis.to_coefficients, *scales, _SD_SCALE * np.eye(len(self._levels))]
         self.to_coefficients = (
             unit * block_diag(*(part for part in parts if part.size)).reshape(len(self.names), -1)
@@ -108,7 +109,7 @@ class Predictor:
         parts = [columns]
         for term, basis in self._bases.items():
             columns, own = basis.extended(matrices.slopes[term].matrix)
-            parts.append(columns * _SLOPE_SCALE * densities[term][:, None])
+            parts.append(columns * self._scales[term] * densities[term][:, None])
             estimable &= own
         linear = self.unit * np.column_stack(parts)
 

@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 
 from ddml.arrays import Array
-from ddml.data.checks import is_identifier_name
 from ddml.data.factors import Column
 from ddml.data.histories import Histories
 from ddml.design.atoms import Atom
@@ -35,9 +34,13 @@ def by_parameter(option: Any, title: str, names: Iterable[str]) -> Mapping[str, 
 
 def per_animal(data: Histories) -> list[str]:
     """The names by which a random effect may mean each animal."""
-    names = [name for name in data._covariates if is_identifier_name(name)]
-    own = [name for name in names if data._frame[name].nunique() == data.n_animals]
-    return [*own, *(name for name in ("individual", "animal", "id") if name not in names)]
+    labels = (
+        [name for name in data._covariates if data._frame[name].dtype.kind != "f"]
+        if len(data._freq) == data.n_animals
+        else []
+    )
+    own = [name for name in labels if data._frame[name].is_unique]
+    return [*own, *(name for name in ("individual", "animal", "id") if name not in data._covariates)]
 
 
 class Specification:
@@ -48,7 +51,8 @@ class Specification:
     ) -> None:
         self.variables, self.parameter = variables, variables.parameter
         name, links = self.parameter.name, self.parameter.links
-        self.formula = Formula(formula, name, has_density, per_animal(variables.data))
+        self.formula = Formula(formula, name, has_density, per_animal(variables.data) if "|" in str(formula) else ())
+        self.formula.is_relative = self.parameter.is_relative
         self.link = links[0] if link is None else link
         if self.link not in links:
             raise ModelError(f"links: {name} cannot take the link {link!r}. {choices(link, links)}")

@@ -48,7 +48,12 @@ def solve(model: FormulaModel, start: Array | None, maxiter: int) -> Solution:
         quick = highest([quick, *(found for found in rivals if found.converged)])
         # A sharp maximum proves that every coefficient is identifiable.
         return Solution(
-            quick, Curvature.of(quick.hessian, 0), _generic(model), np.empty((len(own), 0)), len(own), design.n_cells
+            quick,
+            Curvature.of(quick.hessian, 0),
+            generic_point(model),
+            np.empty((len(own), 0)),
+            len(own),
+            design.n_cells,
         )
     generic, null, n_params = identifiability(model)
     maximum = released(model, search, search.maximize(own, others(), null.shape[1], thorough=model._has_rivals))
@@ -63,7 +68,7 @@ def identifiability(model: FormulaModel) -> tuple[Array, Array, int]:
     """A generic point, the directions that the model cannot identify there, and the number of parameters."""
     design = model._design
     generic, coefficients = (
-        _generic(model),
+        generic_point(model),
         np.setdiff1d(design.outer, [*(sd for sd, _ in design.effects), *design.nuisance]),
     )
     embedding = np.eye(design.size)[coefficients]
@@ -127,7 +132,7 @@ def starting_point(model: FormulaModel, given: Array | None, maxiter: int) -> Ar
     )
 
 
-def _generic(model: FormulaModel) -> Array:
+def generic_point(model: FormulaModel) -> Array:
     design = model._design
     with np.errstate(all="ignore"):
         return design.coordinates_near(model._start_values(GENERIC)) + design.jitter(np.random.default_rng(0), 0.3)

@@ -68,6 +68,11 @@ class Hypotheses(CoefficientResults):
                 "Rank the two with ddml.compare.",
                 ReliabilityWarning,
             )
+        if "pi" in self.model._design.blocks and "pi" not in restricted.model._design.blocks:
+            warn(
+                "The chi-square test does not apply to a mixture against one class. Rank them by AICc.",
+                ReliabilityWarning,
+            )
         self._warn_if_sandwich("The likelihood-ratio test")
         return max(statistic, 0.0), float(chdtrc(df, max(statistic, 0.0))), df
 
@@ -150,6 +155,8 @@ def require_comparable(fits: Sequence[Any]) -> None:
     if len(set(prints)) > 1:
         other = next(index for index, own in enumerate(prints) if own != prints[0])
         raise ModelError(
-            f"Fits 1 and {other + 1} are of different data (or of different groups in POPAN, or of different fixed "
-            "effects under REML), so their likelihoods cannot be compared. Fit both to the same Histories."
+            f"Fits 1 and {other + 1} are of different data (or differ in POPAN's groups, in the form of abundance, in "
+            "the pool or mask, or in their fixed effects under REML), so their likelihoods cannot be compared. Fit "
+            "both "
+            "to the same data."
         )

@@ -22,7 +22,7 @@ from ddml.likelihoods.jolly_seber import jolly_seber
 from ddml.models.growth import OfSeries
 from ddml.models.quantities import at_times, class_labels
 from ddml.models.reporting import ReportsEstimates
-from ddml.models.requirements import require_single_state
+from ddml.models.requirements import require_single_state, warn_of_unmarked
 from ddml.models.saving import Saves
 from ddml.models.summary import build_summary, rounded, text_table
 
@@ -62,6 +62,7 @@ class JollySeber:
                 "JollySeber needs every animal to be sought at every occasion, but the histories have dots. Use POPAN "
                 "or CJS, or leave out an occasion at which none was sought."
             )
+        warn_of_unmarked(data, "JollySeber")
         columns = as_names(by)
         for name in columns:
             if name not in data._covariates:

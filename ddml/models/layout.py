@@ -13,7 +13,7 @@ from ddml.design.strata import JUST_CAUGHT, MIXTURE, Strata, Variants, stratify
 from ddml.design.time_covariates import align_time_covariates
 from ddml.design.variables import Variables
 from ddml.errors import ModelError
-from ddml.models.requirements import require_shared_dots, require_single_state
+from ddml.models.requirements import require_shared_dots, require_single_state, warn_of_unmarked
 
 
 def names_mixture(data: Any, keywords: Mapping[str, Any]) -> bool:
@@ -94,6 +94,8 @@ class LaidOut:
                 raise ModelError(
                     f"{spec.formula.place}: only CJS has a random effect of each animal, and not with mixture."
                 )
+        if self._describes_unmarked and not self._keywords.get("resighting"):
+            warn_of_unmarked(data, type(self).__name__)
         always = data.groups if self._describes_unmarked else ()
         self._columns = list(dict.fromkeys([*always, *(name for spec in specs for name in spec.needs.columns)]))
         dots = data._dots(after_first=not self._describes_unmarked)

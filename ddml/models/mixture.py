@@ -1,5 +1,6 @@
 """Two hidden classes of animals (Pledger 2000), and the order in which they are labelled."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -8,6 +9,7 @@ from ddml.arrays import Array
 from ddml.design.block import Block
 from ddml.design.design import Design
 from ddml.design.strata import MIXTURE
+from ddml.errors import DdmlWarning, ReliabilityWarning
 from ddml.models.base import FormulaModel
 from ddml.models.results import Results
 
@@ -31,18 +33,29 @@ class TwoClasses(FormulaModel):
     def _has_rivals(self) -> bool:
         return "pi" in self._design.blocks or super()._has_rivals
 
+    def _is_in_order(self, point: Array) -> bool:
+        names = sorted(
+            (name for name, block in self._design.blocks.items() if has_classes(block)), key=lambda name: name != "p"
+        )
+        first, second = np.split(self._design.reals(point[None])[names[0]][0], 2, axis=1) if names else np.zeros((2, 1))
+        return bool(first.mean() <= second.mean())
+
+    def _problems(self, results: Results) -> Iterator[tuple[type[DdmlWarning], str]]:
+        yield from super()._problems(results)
+        share = self._design.blocks.get("pi")
+        if share and share.n_free < share.n_rows and not self._is_in_order(results._solution.maximum.point):
+            yield (
+                ReliabilityWarning,
+                "With pi fixed, the best fit gives class 1 the higher values. Check which class is which.",
+            )
+
     def _solve(self, start: Array | None, maxiter: int, reml: bool) -> Results:
         fit, design = super()._solve(start, maxiter, reml), self._design
-        names = sorted(
-            (name for name, block in design.blocks.items() if has_classes(block)), key=lambda name: name != "p"
-        )
-        if not names:
+        if self._is_in_order((maximum := fit._solution.maximum).point):
             return fit
-        maximum = fit._solution.maximum
-        first, second = np.split(design.reals(maximum.point[None])[names[0]][0], 2, axis=1)
         point, objective = _swapped(design, maximum.point), self._objective()
         # Fixed values or an uneven formula already say which class is which.
-        if first.mean() <= second.mean() or not abs(objective(point)[0] - objective(maximum.point)[0]) < 1e-6:
+        if not abs(objective(point)[0] - objective(maximum.point)[0]) < 1e-6:
             return fit
         return self._restored(replace(maximum, point=point, inside=_swapped(design, maximum.inside)), reml)[0]
 

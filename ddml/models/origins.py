@@ -187,7 +187,7 @@ class Origins(StateModel):
             return Quantity(labels, shares, Range(is_chance=True), LINKS["logit"])
 
         def left(reals: Reals) -> Array:
-            return released / self._back_capture(reals)
+            return np.where(released > 0, released / self._back_capture(reals), np.nan)
 
         def derive(reals: Reals, sizes: Array) -> Array:
             growth = ((sizes + lost)[:, 1:] / sizes[:, :-1])[..., self._is_old]

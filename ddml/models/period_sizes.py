@@ -74,15 +74,17 @@ class PeriodSizes(WithinPeriods):
         return notes
 
     def _sizes(self, reals: Reals) -> Array:
-        """By (batch, period, group)."""
-        if "f0" in reals:
-            return self._caught + self._by_group(reals["f0"])
-        return self._inflated(self._tally.caught, reals) @ self._groups
+        """By (batch, period, group). A period without a capture says nothing of its size."""
+        sizes = (
+            self._caught + self._by_group(reals["f0"])
+            if "f0" in reals
+            else self._inflated(self._tally.caught, reals) @ self._groups
+        )
+        return np.where(self._caught > 0, sizes, np.nan)
 
     def _inflated(self, counts: Array, reals: Reals) -> Array:
-        """The animals that these captures stand for. It is unknown where none could be caught."""
-        star = self._capture(reals)
-        return np.where(star == 0, np.nan, counts / star)
+        """The animals that these captures stand for."""
+        return counts / (self._capture(reals) + 1e-100)
 
     def _size_errors(self, solution: Solution) -> Array:
         """The binomial error of each period's catch, which the conditional form takes as given."""

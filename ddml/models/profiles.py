@@ -94,7 +94,8 @@ def _ends(fit: Results, quantity: Quantity, estimates: Estimates, z: float, row:
         end, least = profile.end(guess, z)
         # A search only approaches the limit of a link.
         limits = [limit for limit in (link.lowest, link.highest) if abs(end - limit) < 1e-5 * abs(guess)]
-        ends.append((limits[0] if limits else end, least))
+        end = limits[0] if limits else end
+        ends.append((end if estimates.floor is None else float(np.maximum(end, estimates.floor[row])), least))
     return ends
 
 

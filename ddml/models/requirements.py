@@ -4,6 +4,7 @@ import numpy as np
 
 from ddml.arrays import Array
 from ddml.data.histories import Histories
+from ddml.data.unmarked import UNMARKED
 from ddml.errors import DataError, DataWarning, ModelError, warn
 
 
@@ -68,6 +69,15 @@ def require_resightings(data: Histories, model: str, eta: str) -> None:
         warn(
             f"{-data._freq[lost & marked].sum()} marked animal(s) were not released. With resighting=True they count "
             "as staying in the population, which overstates seniority.",
+            DataWarning,
+        )
+
+
+def warn_of_unmarked(data: Histories, model: str) -> None:
+    if UNMARKED in data._covariates and np.any((data._frame[UNMARKED] == 1) & (data._freq < 0)):
+        warn(
+            f"The data hold counts of unmarked animals, which this {model} takes as removed from the population. That "
+            "overstates growth and seniority. Use Pradel with resighting=True.",
             DataWarning,
         )
 

@@ -230,7 +230,9 @@ class Results(Hypotheses, ReportsEstimates, Diagnostics):
     def _function_of(
         self, names: Sequence[str], function: OfSeries, labels: pd.DataFrame, rate: Parameter
     ) -> Estimates:
-        quantity = of_series(self.model, [self._quantity(name) for name in names], function, labels, rate)
+        quantity = of_series(
+            self.model, self._solution.maximum.point, [self._quantity(name) for name in names], function, labels, rate
+        )
         return self._solution.estimates(quantity, self._neighbour)
 
     def _problems(self) -> Iterator[tuple[type[DdmlWarning], str]]:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -13,6 +14,7 @@ from ddml.arrays import Array
 from ddml.design.links import LINKS
 from ddml.design.parameter import Parameter
 from ddml.errors import ModelError
+from ddml.inference.complex_step import jacobian
 from ddml.inference.estimates import FIXED, Estimates
 from ddml.inference.solution import Quantity
 from ddml.models.growth import OfSeries
@@ -42,15 +44,26 @@ def yearly_estimates(model: FormulaModel, name: str, quantity: Quantity, own: Es
 
 
 def of_series(
-    model: FormulaModel, series: Sequence[Quantity], function: OfSeries, labels: pd.DataFrame, rate: Parameter
+    model: FormulaModel,
+    point: Array,
+    series: Sequence[Quantity],
+    function: OfSeries,
+    labels: pd.DataFrame,
+    rate: Parameter,
 ) -> Quantity:
     intervals = model._histories._intervals
     layouts = [slice(None) if own.layout is None else own.layout().rows.ravel() for own in series]
+    n_outside = max(0 if own.outside_errors is None else own.outside_errors.shape[1] for own in series)
 
-    def values(points: Array) -> Array:
-        parts = (
-            own.function(points).reshape(len(points), -1)[:, rows] for own, rows in zip(series, layouts, strict=True)
-        )
-        return function(*(part.reshape(len(points), len(intervals), -1) for part in parts))
+    def values(points: Array, noise: Array | None = None) -> Array:
+        parts = []
+        for own, rows in zip(series, layouts, strict=True):
+            part = own.function(points).reshape(len(points), -1)
+            part = part if noise is None or own.outside_errors is None else part + noise @ own.outside_errors.T
+            parts.append(part[:, rows].reshape(len(part), len(intervals), -1))
+        return function(*parts)
 
-    return Quantity(labels, values, rate_range(rate, intervals), LINKS[rate.links[0]])
+    outside = (
+        np.nan_to_num(jacobian(partial(values, point[None]), np.zeros(n_outside), n_outside)) if n_outside else None
+    )
+    return Quantity(labels, values, rate_range(rate, intervals), LINKS[rate.links[0]], outside_errors=outside)

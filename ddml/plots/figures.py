@@ -25,6 +25,8 @@ _TITLES = {
     "phi_adult": "Adult survival",
     "fecundity": "Young in a brood",
     "immigration": "Immigrants per animal",
+    "entry": "Entry",
+    "D": "Animals per unit of area",
     "eta": "Chance of release",
     "pent": "Share entering",
     "N": "Abundance",
@@ -89,6 +91,25 @@ def cross_plot(
         ax.hlines(rows["estimate"], rows["x_lower"], rows["x_upper"], color=colour, alpha=0.35, linewidth=0.8)
         ax.plot(rows["x"], rows["estimate"], "o", color=colour, markersize=4)
     return _finished(ax, *titles, legend=len(colours) > 1)
+
+
+def map_plot(
+    table: pd.DataFrame, name: str, cell: tuple[float, ...], points: pd.DataFrame, title: str, ax: Axes | None
+) -> Axes:
+    """A tile for each row, and a dot for each point."""
+    from matplotlib.collections import PolyCollection
+
+    corners = np.array([[-1, -1], [1, -1], [1, 1], [-1, 1]]) * cell / 2
+    ax = _axes(ax, height=5.2)
+    tiles = PolyCollection(
+        table[["x", "y"]].to_numpy()[:, None] + corners, array=table[name], cmap="viridis", edgecolors="face"
+    )
+    ax.add_collection(tiles)
+    ax.plot(points["x"], points["y"], "o", color="white", markeredgecolor="0.2", markersize=4)
+    ax.figure.colorbar(tiles, ax=ax, shrink=0.8)
+    ax.set(aspect="equal", title=title)
+    ax.margins(0)
+    return _finished(ax, "x", "y", legend=False)
 
 
 def weight_plot(weights: pd.Series, title: str, ax: Axes | None) -> Axes:

@@ -69,8 +69,14 @@ def _layout(fit: Results, name: str, estimates: Estimates) -> Layout:
     quantity = fit._quantity(name)
     if quantity.layout is not None:
         return quantity.layout()
-    columns = ["time" if column == "time_" else column for column in estimates.labels if column != "time"]
-    return Layout.by_time(len(estimates.values), fit.model._histories._partition(columns)[0])
+    if name == "remainder":
+        raise ModelError("The remainder has no average. Average psi, and subtract its sum from 1.")
+    data, labels = fit.model._histories, estimates.labels
+    columns = ["time" if column == "time_" else column for column in labels if column != "time"]
+    code = data._partition([column for column in columns if column in data._covariates])[0]
+    # Within a time and class, rows may differ by state or component too.
+    rows = np.arange(len(labels)).reshape(labels["time"].nunique() if "time" in labels else 1, code.max() + 1, -1)
+    return Layout(rows.swapaxes(1, 2), code)
 
 
 def summed_weights(fits: Sequence[Results], weights: Array) -> pd.Series:
@@ -78,6 +84,9 @@ def summed_weights(fits: Sequence[Results], weights: Array) -> pd.Series:
     for fit, weight in zip(fits, weights, strict=True):
         for name, block in fit.model._design.blocks.items():
             terms = block.spec.formula.term_names if block.n_free and name in fit.model._shown_parameters else []
+            if name in ("c", "leave", "stay_away", "immigration", "exponent"):
+                # These may be absent altogether.
+                terms = ["Intercept", *terms]
             # A product is one term, in whichever order it was written.
             for term in terms:
                 key = next((known for known in totals if _parts(known) == _parts(f"{name}.{term}")), f"{name}.{term}")

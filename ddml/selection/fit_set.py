@@ -66,7 +66,7 @@ def fit_set(
             "fit_set needs the class of a likelihood model first, as in fit_set(ddml.CJS, data, phi=[...])."
         )
     criterion = checked_criterion(criterion, checked_c_hat(c_hat))
-    varied = _varied(options)
+    varied = _varied({name: own for name, own in options.items() if name not in model._LAYOUT_OPTIONS})
     combinations = [dict(zip(varied, own, strict=True)) for own in itertools.product(*varied.values())]
     outcomes = parallel_map(partial(_attempt, model, data, options, maxiter), combinations, n_jobs, "Models")
     for message, category in dict.fromkeys(own for outcome in outcomes for own in outcome.warnings):

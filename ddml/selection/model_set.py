@@ -103,7 +103,7 @@ class ModelSet(Saves):
     def lr_tests(self) -> pd.DataFrame:
         """The likelihood-ratio test of each pair of models in which one is nested in the other, by their formulas.
 
-        Models that differ in their links or in the form of growth are not paired.
+        Models that differ in their links, or in which parameters they have, are not paired: use ``compare_lr_test``.
         """
         rows = [
             (reduced, general, *large.compare_lr_test(small))

@@ -12,7 +12,7 @@ import pandas as pd
 
 import ddml
 from ddml.models.saving import FORMAT_VERSION
-from tests.populations import density_study, robust_study, site_study, steady_study
+from tests.populations import density_study, robust_study, site_study, spatial_study, steady_study
 
 
 def packed(data):
@@ -69,6 +69,9 @@ def samples():
             "mixture": ddml.POPAN(long, p="~mixture").fit(),
             "individual": ddml.CJS(long, p="~(1|individual)").fit(),
             "ipm": ddml.IPM(ddml.simulate_population(seed=1).data, count_error="lognormal").fit(),
+            "spatial": ddml.DensitySCR(
+                spatial_study(rng, pool=40, shape=(8, 8), n_years=3)[0], entry="~1", use="~h1", spacing=0.8
+            ).fit(),
             "set": ddml.fit_set(ddml.CJS, few, phi=["~1", "~Time", "~wing"], criterion="bic", c_hat=1.2),
         }
 

@@ -42,7 +42,9 @@ def find_header(text: str, keys: Collection[str] = ("ch",)) -> Header | None:
     return next((header for header in found if header.delimiter != " "), found[0] if found else None)
 
 
-def parse_table(text: str, name: str, header: Header, text_columns: Collection[str]) -> tuple[pd.DataFrame, Array]:
+def parse_table(
+    text: str, name: str, header: Header, text_columns: Collection[str], *, verbatim: bool = False
+) -> tuple[pd.DataFrame, Array]:
     """The table with numeric columns converted, and the line each row came from."""
     body = "\n" * header.line + "\n".join(text.split("\n", header.line)[header.line :])
     try:
@@ -69,7 +71,12 @@ def parse_table(text: str, name: str, header: Header, text_columns: Collection[s
         title = title or ("id" if position == 0 and "id" not in names else f"column{position + 1}")
         if title in columns:
             raise DataError(f"{name}, line {header.line}: two columns are called {title!r}. Rename one.")
-        columns[title] = _convert(title, cells, title in text_columns, name, lines)
+        is_label = verbatim and title.lower() in text_columns
+        columns[title] = (
+            pd.Series([cell or None for cell in cells])
+            if is_label
+            else _convert(title, cells, title in text_columns, name, lines)
+        )
     return pd.DataFrame(columns), lines
 
 

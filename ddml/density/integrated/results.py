@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtr, stdtr, stdtrit
+from scipy.special import stdtr, stdtrit
 
 from ddml.arrays import Array, Seed
 from ddml.density.bootstrap import Hypothesis
@@ -15,7 +15,6 @@ from ddml.density.calibrated import DensityTest, bootstrap_test
 from ddml.density.integrated.design import COUNT
 from ddml.density.integrated.plotting import plot_on_size, plot_sizes
 from ddml.density.slopes import SlopeResults
-from ddml.design.formula import SQUARED
 from ddml.errors import ModelError
 from ddml.inference.estimates import BOUNDARY, Estimates, normal_quantile
 from ddml.inference.laplace import Marginal
@@ -42,12 +41,7 @@ class IPMResults(SlopeResults):
         ``prob_negative`` is the normal chance of a negative slope, which is the counterpart of a posterior probability.
         It is no test: use `density_test`. For ``I(density^2)``, the slope is per squared animal.
         """
-        design = self.model._design
-        rows = np.searchsorted(design.outer, [index for own in design.slopes.values() for index in own])
-        names, slopes, errors = [design.names[row] for row in rows], self.params[rows], self.bse[rows]
-        scale = design.spread ** np.array([1 + (SQUARED in name) for name in names])
-        columns = {"per_sd": slopes, "se_per_sd": errors, "per_animal": slopes / scale, "se_per_animal": errors / scale}
-        return pd.DataFrame(columns | {"prob_negative": ndtr(-slopes / errors)}, index=names)
+        return self._slope_table({"sd": 1.0, "animal": 1 / self.model._design.spread})
 
     def growth_regression(self, *, alpha: float = 0.05) -> pd.Series:
         """The regression of log growth on size, outside the model (equation 8 of Abadi et al. 2012).

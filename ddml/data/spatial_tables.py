@@ -1,0 +1,139 @@
+"""Checks on the three tables of a spatial study. Sites, detectors and animals are matched as text."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ddml.arrays import Array
+from ddml.data.by_time import find_column
+from ddml.data.times import tidy_times
+from ddml.errors import DataError, label, listing
+
+_TRUE, _FALSE = ("1", "true", "yes", "y", "t"), ("0", "false", "no", "n", "f", "nan", "none", "<na>", "")
+
+
+def with_columns(
+    table: Any, place: str, needed: Sequence[str], optional: Sequence[str] = (), **aliases: Sequence[str]
+) -> pd.DataFrame:
+    """A copy with these columns under their own names, whatever their letter case."""
+    if not isinstance(table, pd.DataFrame) or table.empty or table.columns.has_duplicates:
+        raise DataError(f"{place} must be a frame with at least one row, and one column each of {listing(needed)}.")
+    found = {name: find_column(table, [name, *aliases.get(name, ())]) for name in (*needed, *optional)}
+    if missing := [name for name in needed if found[name] is None]:
+        raise DataError(f"{place} has no column {listing(missing)}, only {listing(table, 12)}. Rename or add it.")
+    return table.rename(columns={column: name for name, column in found.items() if column is not None}).rename(
+        columns=str
+    )
+
+
+def labels(table: pd.DataFrame, name: str, place: str) -> Array:
+    if table[name].hasnans:
+        raise DataError(f"{place}, row {table.index[table[name].isna()][0]}: {name} is missing. Fill it in.")
+    return np.array([label(own).strip() for own in table[name].tolist()], dtype=object)
+
+
+def numbers(table: pd.DataFrame, name: str, place: str, least: float = -np.inf, *, whole: bool = False) -> Array:
+    values = pd.to_numeric(table[name].astype(object), errors="coerce").to_numpy(dtype=float, na_value=np.nan)
+    if (
+        bad := np.flatnonzero(~((np.abs(values) < 1e12) & (values >= least)) | (whole & (values != np.round(values))))
+    ).size:
+        kind = "a " + "whole " * whole + "number" + " that is not negative" * (least == 0)
+        raise DataError(f"{place}, row {table.index[bad[0]]}: {name} is {table[name].tolist()[bad[0]]!r}. Give {kind}.")
+    return values
+
+
+def flags(table: pd.DataFrame, name: str, place: str) -> Array:
+    if name not in table:
+        return np.zeros(len(table), dtype=bool)
+    texts = np.array([label(own).strip().lower() for own in table[name].tolist()])
+    if (bad := np.flatnonzero(~np.isin(texts, _TRUE + _FALSE))).size:
+        raise DataError(f"{place}, row {table.index[bad[0]]}: {name} is {table[name].tolist()[bad[0]]!r}. Give 1 or 0.")
+    return np.isin(texts, _TRUE)
+
+
+def require_distinct(table: pd.DataFrame, keys: list[str], place: str, cure: str) -> None:
+    if (again := table.duplicated(keys)).any():
+        row = table[again].iloc[:1]
+        raise DataError(
+            f"{place}, row {row.index[0]} repeats {listing(f'{key} {label(row[key].tolist()[0])}' for key in keys)}. "
+            f"{cure}"
+        )
+
+
+def checked_sites(sites: Any) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """The coordinates by site, and the table of habitat."""
+    table = with_columns(sites, "sites", ["site", "x", "y"], ["time"], time=["year"])
+    table = table.assign(
+        site=labels(table, "site", "sites"), x=numbers(table, "x", "sites"), y=numbers(table, "y", "sites")
+    )
+    if "time" in table:
+        table["time"] = tidy_times(numbers(table, "time", "sites"))
+    require_distinct(table, [key for key in ("site", "time") if key in table], "sites", "Keep one row for each.")
+    places = table.drop_duplicates(["site", "x", "y"])
+    require_distinct(places, ["site"], "sites", "It has other coordinates there: give each site one place.")
+    if len(places.drop_duplicates(["x", "y"])) < 2:
+        raise DataError("sites holds only one place. Give every site that the animals can use.")
+    return places.set_index("site")[["x", "y"]], table
+
+
+def checked_effort(effort: Any, sites: pd.Index) -> tuple[pd.DataFrame, Array]:
+    """The rows with some effort, and all the times."""
+    table = with_columns(effort, "effort", ["time", "site"], ["effort", "detector"], time=["year"])
+    table = table.assign(site=_known_sites(table, sites, "effort"), time=tidy_times(numbers(table, "time", "effort")))
+    table["effort"] = numbers(table, "effort", "effort", 0) if "effort" in table else 1.0
+    if "detector" in table:
+        table["detector"] = labels(table, "detector", "effort")
+    keys = [key for key in ("time", "site", "detector") if key in table]
+    require_distinct(
+        table, keys, "effort", "Give each detector one row a year, and a column 'detector' if a site has several."
+    )
+    times = np.unique(table["time"])
+    if len(times) < 2:
+        raise DataError(f"effort has only the time {label(times[0])}. An open population needs at least two.")
+    return table[table["effort"] > 0].reset_index(drop=True), times
+
+
+def checked_captures(captures: Any, effort: pd.DataFrame, sites: pd.Index) -> pd.DataFrame:
+    """A row for each animal and row of effort: id, time, at (that row), count and lost."""
+    table = with_columns(captures, "captures", ["id", "time", "site"], ["count", "detector", "lost"], time=["year"])
+    keys = ["time", "site", *(["detector"] if "detector" in table and "detector" in effort else [])]
+    if effort.duplicated(keys).any():
+        raise DataError("Some sites have several detectors, so captures needs a column 'detector'.")
+    table = table.assign(
+        id=labels(table, "id", "captures"),
+        site=_known_sites(table, sites, "captures"),
+        time=tidy_times(numbers(table, "time", "captures")),
+        count=numbers(table, "count", "captures", 0, whole=True).astype(np.int64) if "count" in table else 1,
+        lost=flags(table, "lost", "captures"),
+        **{name: labels(table, name, "captures") for name in keys[2:]},
+    )
+    table = table[table["count"] > 0]
+    if table.empty:
+        raise DataError("captures holds no capture: every count is 0.")
+    table["at"] = pd.MultiIndex.from_frame(effort[keys].astype({"time": float})).get_indexer(
+        pd.MultiIndex.from_frame(table[keys].astype({"time": float}))
+    )
+    if len(idle := table[table["at"] < 0]):
+        where = listing(f"{key} {label(idle[key].tolist()[0])}" for key in keys)
+        raise DataError(
+            f"captures, row {idle.index[0]}: there was no effort at {where}. Add it to effort, or correct the row."
+        )
+    ends = table["time"].where(table["lost"]).groupby(table["id"].to_numpy()).transform("min")
+    if len(ghosts := table[(table["time"] > ends).to_numpy()]):
+        raise DataError(
+            f"captures, row {ghosts.index[0]}: animal {ghosts['id'].iloc[0]} was lost at an earlier time. Correct one "
+            "row."
+        )
+    return table.groupby(["id", "time", "at"], as_index=False).agg(count=("count", "sum"), lost=("lost", "any"))
+
+
+def _known_sites(table: pd.DataFrame, sites: pd.Index, place: str) -> Array:
+    own = labels(table, "site", place)
+    if (unknown := np.flatnonzero(sites.get_indexer(own) < 0)).size:
+        raise DataError(
+            f"{place}, row {table.index[unknown[0]]}: the site {own[unknown[0]]} is not in sites. Add it, or correct "
+            "the row."
+        )
+    return own

@@ -1,0 +1,1 @@
+"""Local density dependence in open spatial capture-recapture (Zhao and Shen 2025)."""
