@@ -5,7 +5,8 @@ The names in `__all__` are the public interface. The modules that hold them are 
 
 from ddml.data.histories import Histories
 from ddml.data.population import PopulationData
-from ddml.data.reading.read import read, read_marray
+from ddml.data.reading.files import read_marray, read_table
+from ddml.data.reading.read import read
 from ddml.data.sample import load_sample
 from ddml.data.spatial import SpatialData
 from ddml.density.barker import BarkerRegression
@@ -84,6 +85,7 @@ __all__ = [
     "load_sample",
     "read",
     "read_marray",
+    "read_table",
     "simulate_population",
     "variance_components",
 ]

@@ -9,7 +9,8 @@ from typing import Any
 
 import pandas as pd
 
-from ddml.data.documents import FilePath, decoded
+from ddml.data.documents import decoded
+from ddml.data.files import FilePath
 from ddml.density import joint_density, robust  # noqa: F401 (special cases of the models, which register themselves)
 from ddml.density.barker import BarkerRegression
 from ddml.density.integrated.model import IPM

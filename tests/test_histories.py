@@ -62,7 +62,7 @@ def test_a_matrix_takes_its_times_from_years_in_the_headers():
     frame = pd.DataFrame({"id": [7, 8], "y2001": [1, 0], "y2002": [0, 1], "y2005": [1, 1], "adult": [0, 1]})
     data = ddml.Histories.from_matrix(frame, covariates=["adult"])
     assert (data.to_frame()["ch"].tolist(), data.times.tolist()) == (["101", "011"], [2001, 2002, 2005])
-    with pytest.raises(ddml.DataError, match="Row 1, column '1' holds 2"):
+    with pytest.raises(ddml.DataError, match="Row 1, column '1' holds '2'"):
         ddml.Histories.from_matrix([[1, 0], [1, 2]])
 
 

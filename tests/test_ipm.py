@@ -203,3 +203,16 @@ def test_the_hoopoes_fit(shared):
     fit = ddml.IPM(data, immigration="~(1|time)").fit()
     assert fit.converged
     assert set(fit.estimates("N")["status"]) == {"boundary"}
+
+
+def test_its_own_tables_read_back_from_files(study, tmp_path):
+    paths = {name: tmp_path / f"{name}.csv" for name in ("juveniles", "adults", "annual")}
+    for name, path in paths.items():
+        getattr(study, name).to_csv(path, index=name != "annual")
+    again = ddml.PopulationData(**paths)
+    assert all(getattr(again, name).equals(getattr(study, name)) for name in paths)
+
+
+def test_the_naive_analysis_takes_c_hat(study):
+    fit = ddml.IPM(study, **(STEADY | {"phi_adult": "~density"})).fit()
+    assert fit.with_c_hat(4).naive()["se_per_sd"].iloc[0] == pytest.approx(2 * fit.naive()["se_per_sd"].iloc[0])

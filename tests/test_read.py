@@ -11,11 +11,10 @@ from tests.conftest import shared_cases
 SEXES = {"sex": ["M", "F"]}
 EXPECTED = [["0110", 2, "M"], ["0011", -1, "F"], ["1010", 3, "F"]]
 TABLE = "ch,freq,sex\n0110,2,M\n0011,-1,F\n1010,3,F\n"
-OTHER_LAYOUTS = ("wide_", "long_")
 
 SAMPLES = shared_cases(
     "inputs/expected.json",
-    lambda cases: [case for case in cases if not case["file"].startswith(OTHER_LAYOUTS)],
+    lambda cases: cases,
     lambda case: case["file"],
 )
 
@@ -73,8 +72,8 @@ def test_a_legacy_code_page_is_reported():
         ("ch,mass\n110,1\n011,2\n111,2g\n", {}, "line 4: column 'mass' is mostly numbers"),
         ("ch\n110\n11\n1\n", {}, "leading zeros"),
         (TABLE, {"groups": {"sex": ["M"]}}, "line 3: sex is 'F'"),
-        (TABLE, {"groups": ["Sex"]}, "Did you mean 'sex'"),
-        ("a,b\n1,0\n", {}, "column called 'ch'"),
+        (TABLE, {"groups": ["sexe"]}, "Did you mean 'sex'"),
+        ("a,b\n3,4\n", {}, "column called 'ch'"),
     ],
 )
 def test_faults_name_their_place_and_cure(text, options, message):
@@ -93,6 +92,8 @@ def test_samples_from_the_field(case, shared, recwarn):
     data = ddml.read(path, **case["read"])
     assert (data.n_animals, data.counts()["n"].tolist()) == (case["n_animals"], case["caught"])
     assert data.counts()["d"].tolist() == case.get("lost", [0] * data.n_occasions)
+    assert data.times.tolist() == case.get("times", data.times.tolist())
+    assert data.intervals.tolist() == case.get("intervals", data.intervals.tolist())
     assert bool(recwarn) == case.get("warns", False)
 
 

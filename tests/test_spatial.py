@@ -188,7 +188,8 @@ def test_a_local_kernel_gives_the_same_likelihood(monkeypatch):
 
 @pytest.fixture(scope="module")
 def coarse(study):
-    return ddml.DensitySCR(study[0], pool=90, entry="~1", spacing=1.6, total_time=10).fit()
+    with pytest.warns(ddml.ReliabilityWarning, match="is coarse"):
+        return ddml.DensitySCR(study[0], pool=90, entry="~1", spacing=1.6, total_time=10).fit()
 
 
 def test_resampling(coarse):
@@ -200,6 +201,7 @@ def test_resampling(coarse):
     assert 0.5 < coarse.simulate(seed=1).n_animals / coarse.model.survey_data.n_animals < 1.5
 
 
+@pytest.mark.filterwarnings("ignore:.*The mask's spacing")
 def test_a_coarse_mask_and_a_small_pool_are_pointed_out(study, coarse):
     with pytest.warns(ddml.ReliabilityWarning, match="finer mask changes .*spacing=0.8"):
         coarse.mask_check()
@@ -207,6 +209,7 @@ def test_a_coarse_mask_and_a_small_pool_are_pointed_out(study, coarse):
         ddml.DensitySCR(study[0], pool=study[0].n_animals, phi="~1", entry="~1", spacing=1.6).fit()
 
 
+@pytest.mark.filterwarnings("ignore:.*The mask's spacing")
 def test_a_model_set(study, coarse):
     found = ddml.fit_set(
         ddml.DensitySCR, study[0], phi=["~1", "~density"], entry="~1", pool=90, spacing=1.6, total_time=10
@@ -241,6 +244,41 @@ def test_the_text_layout_of_secr_reads_as_its_tables_do(tmp_path):
     assert data.sites.set_index("site").loc[data.effort["site"][:3], "y"].tolist() == [0, 0, 10]
 
 
+def test_a_landscape_that_ends_at_the_detectors_is_pointed_out(study):
+    data = study[0]
+    cut = ddml.SpatialData(
+        captures=data.captures, effort=data.effort, sites=data.sites[data.sites["site"].isin(data.effort["site"])]
+    )
+    with pytest.warns(ddml.ReliabilityWarning, match="at the edge"):
+        ddml.DensitySCR(cut, phi="~1", entry="~1", spacing=0.7).fit()
+
+
+TRAPS = pd.DataFrame({"trap": ["a", "b"], "x": [0, 10], "y": [0, 0]})
+CAUGHT = pd.DataFrame({"session": ["S10", "S10", "S9", "S9"], "id": 1, "occasion": [1, 3, 1, 2], "trap": "a"})
+
+
+def test_sessions_are_ordered_by_their_numbers_or_by_name():
+    for times in ([4, 6], {"S10": 6, "S9": 4}):
+        data = ddml.SpatialData.from_traps(CAUGHT, TRAPS.assign(effort=25), buffer=10, spacing=10, times=times)
+        assert (data.captures["time"].tolist(), set(data.effort["effort"])) == ([6, 6, 4, 4], {25})
+
+
+@pytest.mark.parametrize(
+    ("captures", "traps", "message"),
+    [
+        ({"session": ["May", "May", "April", "April"]}, {}, "do not give their order"),
+        ({"occasion": [3, 5, 1, 2]}, {}, "start at 3"),
+        ({"occasion": 1}, {"usage": 25}, "call the column 'effort'"),
+        ({}, {"usage": "110"}, "row 1: the trap had no effort"),
+    ],
+)
+def test_unclear_trap_files_are_refused(captures, traps, message):
+    with pytest.raises(ddml.DataError, match=message):
+        ddml.SpatialData.from_traps(
+            CAUGHT.assign(**captures), TRAPS.assign(**traps), buffer=10, spacing=10, times=[1, 2]
+        )
+
+
 def from_files(shared, name, **options):
     files = (shared / "data" / "spatial" / f"{name}_{kind}.csv" for kind in ("captures", "traps"))
     return ddml.SpatialData.from_traps(*files, **options)
@@ -256,6 +294,7 @@ def test_the_ovenbirds_agree_with_another_detection_function(shared):
 @pytest.mark.parametrize(
     ("name", "spacing", "times"), [("field_voles", 7, [0, 23, 46, 67]), ("possums", 30, [0, 4, 7, 12, 16, 19])]
 )
+@pytest.mark.filterwarnings("ignore:.*The mask's spacing")
 def test_real_grids_fit(shared, name, spacing, times):
     data = from_files(shared, name, buffer=3 * spacing, spacing=spacing, times=times)
     assert ddml.DensitySCR(data, spacing=spacing * 1.5).fit().converged

@@ -27,6 +27,15 @@ FORMULAS = tuple(
         if parameter.name in (model.__init__.__kwdefaults__ or {})
     )
 )
+COLUMNS = {
+    "history": "histories",
+    "id": "the animals' ids",
+    "time": "times or dates, with one row a capture",
+    "secondary": "occasions within the periods of a robust design",
+    "state": "states",
+    "lost": "losses on capture",
+    "caught": "1 for the rows that are captures",
+}
 
 
 class _Collect(argparse.Action):
@@ -73,6 +82,9 @@ def parser() -> argparse.ArgumentParser:
         own.add_argument("--seed", type=_at_least(0), default=1, help="the seed of those resamples (default: 1)")
         return own
 
+    describe = commands.add_parser("describe", help="show what is understood of a file", allow_abbrev=False)
+    describe.add_argument("--json", action="store_true", help="print the report as one JSON object")
+    _add_reading(describe)
     command("demo", "analyse a simulated sample", 99)
     _add_reading(command("analyze", "rank Pradel models, estimate their rates, and test for density dependence", 499))
     fit = command("fit", "fit one model", 499)
@@ -82,7 +94,7 @@ def parser() -> argparse.ArgumentParser:
 
 
 def _add_reading(command: argparse.ArgumentParser) -> None:
-    command.add_argument("file", metavar="FILE", help="a MARK .inp file, or a table with a column 'ch'")
+    command.add_argument("file", metavar="FILE", help="a MARK .inp file, delimited text or a .xlsx workbook")
     add = command.add_argument_group("reading the file").add_argument
     add(
         "--groups",
@@ -95,7 +107,27 @@ def _add_reading(command: argparse.ArgumentParser) -> None:
     add("--intervals", type=_numbers, metavar="1,1,2", help="the time from each occasion to the next")
     add("--begin-time", type=float, metavar="TIME", help="the time of the first occasion (default: 1)")
     add("--initial-age", type=_ages, metavar="chick=0,adult=1", help="each group's age at marking, or a column")
+    for name, about in COLUMNS.items():
+        add(f"--{name}", metavar="COLUMN", help=f"the column of {about}")
+    add(
+        "--period",
+        type=_period,
+        metavar="year",
+        help="year, month, day, a season (04-15:08-31), or seasons (1=FIRST:LAST,2=...)",
+    )
+    add(
+        "--occasions", type=_names, metavar="A,B", help="the columns that are occasions, or the times that were sampled"
+    )
+    add("--blank", choices=["0", "."], help="whether an empty cell is not caught (0) or not sought (.)")
+    add("--dayfirst", action=argparse.BooleanOptionalAction, help="whether 01/02/2001 is 1 February")
+    add("--sheet", metavar="NAME", help="the sheet of a workbook")
     add("--encoding", metavar="NAME", help="the file's code page, if it is not Unicode")
+
+
+def _period(text: str) -> Any:
+    if "=" not in text:
+        return tuple(text.split(":")) if ":" in text else text
+    return {float(time): tuple(days.split(":")) for time, _, days in (own.partition("=") for own in text.split(","))}
 
 
 def _add_model(command: argparse.ArgumentParser) -> None:

@@ -10,22 +10,24 @@ from functools import partial
 from typing import Any
 
 from ddml import __version__
-from ddml.cli.flags import FORMULAS, MODELS, group_option, parser
+from ddml.cli.flags import COLUMNS, FORMULAS, MODELS, group_option, parser
 from ddml.data.histories import Histories
-from ddml.data.reading.read import read, read_table
+from ddml.data.reading.files import read_table
+from ddml.data.reading.read import read
 from ddml.data.sample import load_sample
 from ddml.density.joint import JointPradel
 from ddml.errors import DataError, ModelError, listing
 from ddml.models.jolly_seber import JollySeber
 from ddml.report.analysis import analyze
 from ddml.report.sections import Section, as_json
-from ddml.report.single_fit import report_fit
+from ddml.report.single_fit import report_data, report_fit
 
 _DEMO = (
     "A simulated sample: no real animal is in it. In the simulation, the logit of survival falls by 0.005 "
     "for each further animal, capture probability is 0.6, and the sexes do not differ."
 )
-_OF_READING = ("covariates", "intervals", "begin_time", "initial_age", "encoding")
+_OF_FILES = ("period", "occasions", "blank", "dayfirst", "sheet", "encoding")
+_OF_READING = ("covariates", "intervals", "begin_time", "initial_age", *COLUMNS, *_OF_FILES)
 _OF_SOME = ("counts", "abundance", "growth", "distribution", "resighting", "unobservable", "young")
 _OF_MODEL = (*FORMULAS, "time_covariates", "fixed", "links", "form", "reference", "by", *_OF_SOME)
 _OF_FIT = ("reml", "cov_type", "c_hat")
@@ -56,6 +58,8 @@ def _sections(options: argparse.Namespace) -> Iterator[Section]:
         return analyze(load_sample, _DEMO, options.n_boot, options.seed)
     load = partial(read, options.file, groups=group_option(options.groups), **_given(options, _OF_READING))
     source = f"Read from {options.file}"
+    if options.command == "describe":
+        return report_data(load, source)
     if options.command == "analyze":
         return analyze(load, source, options.n_boot, options.seed)
     intervals = {"method": options.ci, "n_boot": options.n_boot, "seed": options.seed}

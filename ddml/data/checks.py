@@ -14,23 +14,36 @@ from ddml.errors import DataError, DataWarning, choices, listing, warn
 Place = Callable[[int], str]
 
 _SYMBOLS = re.compile(r"[0-9A-Za-z.]+")
-_IDENTIFIER = re.compile(r"(?i)(.*[ _.])?id|ring|band|tag|animal|individual")
+_IDENTIFIER = re.compile(r"(?i)(.*[ _.])?id|(ring|band|tag|animal|individual|ind)([ _.]?(id|no\.?|nr|number|code))?")
 _COUNT_NAMES = {"frequency", "frequencies", "freqs", "count", "counts", "n"}
-_MOST_ANIMALS = 1e12
+_MOST_ANIMALS, _MOST_OCCASIONS = 1e12, 2000
+
+
+def row_place(frame: pd.DataFrame) -> Place:
+    return lambda row: f"Row {frame.index[row]}"
 
 
 def checked_symbols(histories: pd.Series, place: Place) -> Array:
     """The histories as a matrix of ASCII codes, a row an animal."""
     texts = histories.tolist()
-    for row, text in enumerate(texts):
-        if not isinstance(text, str) or not _SYMBOLS.fullmatch(text):
-            raise DataError(f"{place(row)}: {_history_fault(text)}")
+    if set(map(type, texts)) != {str} or "" in texts or not _SYMBOLS.fullmatch("".join(texts)):
+        for row, text in enumerate(texts):
+            if not isinstance(text, str) or not _SYMBOLS.fullmatch(text):
+                raise DataError(f"{place(row)}: {_history_fault(text)}")
     lengths = Counter(map(len, texts))
     if len(lengths) > 1:
         raise DataError(_length_fault(texts, lengths, place))
     if len(texts[0]) < 2:
         raise DataError(f"{place(0)}: the history {texts[0]!r} has one occasion. At least two are needed.")
+    require_few_occasions(len(texts[0]))
     return np.frombuffer("".join(texts).encode("ascii"), dtype=np.uint8).reshape(len(texts), -1)
+
+
+def require_few_occasions(n_occasions: int) -> None:
+    if n_occasions > _MOST_OCCASIONS:
+        raise DataError(
+            f"The data have {n_occasions} occasions, and the limit is {_MOST_OCCASIONS}. Pool them into longer periods."
+        )
 
 
 def checked_frequencies(frame: pd.DataFrame, place: Place) -> Array:
@@ -107,6 +120,8 @@ def _is_grouping(name: str, values: pd.Series) -> bool:
 
 
 def _history_fault(value: object) -> str:
+    if isinstance(value, str) and re.fullmatch(r"[0-9.,]+[eE]\+[0-9]+", value):
+        return f"a spreadsheet has rounded the history to {value}. Store the column as text, and enter it again."
     if isinstance(value, str) and value:
         return (
             f"{value!r} is not a capture history. Write one symbol an occasion, with nothing between: "

@@ -1,13 +1,9 @@
 """Data and options as JSON, and back. An object with a key that starts with "$" stands for a typed value."""
 
 import datetime
-import json
 import math
-import os
-import uuid
 from collections.abc import Mapping
-from pathlib import Path
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -16,8 +12,6 @@ from ddml.data.histories import Histories
 from ddml.data.population import PopulationData
 from ddml.data.spatial import SpatialData
 from ddml.errors import DataError
-
-FilePath: TypeAlias = str | os.PathLike[str]
 
 
 def encoded(value: Any) -> Any:
@@ -80,27 +74,6 @@ def decoded(value: Any) -> Any:
         case dict():
             return {key: decoded(own) for key, own in value.items()}
     return value
-
-
-def write_atomically(path: FilePath, document: Any) -> None:
-    """The file is either as it was or complete, whenever the program stops."""
-    if not isinstance(path, str | os.PathLike):
-        raise DataError(f"Give a path to save to, such as 'fit.json', not a {type(path).__name__}.")
-    target = Path(os.path.realpath(path))
-    text, draft = json.dumps(document, allow_nan=False), target.with_name(f".ddml-{uuid.uuid4().hex}.tmp")
-    try:
-        with draft.open("x", encoding="ascii") as file:
-            file.write(text + "\n")
-            file.flush()
-            os.fsync(file.fileno())
-        if target.is_file():
-            draft.chmod(target.stat().st_mode)
-        draft.replace(target)
-    except OSError as error:
-        raise DataError(f"Cannot save to {path}: {error.strerror}. Check its folder and your rights there.") from None
-    finally:
-        if draft.exists():
-            draft.unlink()
 
 
 def _index(index: pd.Index) -> Any:

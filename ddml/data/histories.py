@@ -12,13 +12,19 @@ import pandas as pd
 from ddml.arrays import Array
 from ddml.data import checks
 from ddml.data.ages import InitialAge, with_initial_age
+from ddml.data.capture_times import Period
+from ddml.data.display import described
 from ddml.data.factors import Column, as_column, as_factor, distinct_rows
-from ddml.data.matrix import frame_from_matrix, history_texts
+from ddml.data.files import FilePath, write_atomically
+from ddml.data.headers import Occasions
+from ddml.data.matrix import as_table, frame_from_matrix, history_texts
 from ddml.data.periods import collapsed
+from ddml.data.records import Records, frame_from_records
 from ddml.data.tallies import Tally, next_captures, tally
 from ddml.data.times import checked_intervals, occasion_times
 from ddml.data.unmarked import with_unmarked_rows
-from ddml.errors import DataError, DataWarning, choices, label, listing, warn
+from ddml.data.writing import inp_text
+from ddml.errors import DataError, DataWarning, choices, listing, warn
 from ddml.expressions import Expression
 
 
@@ -68,7 +74,7 @@ class Histories:
                 f"Histories needs a pandas DataFrame with a column 'ch', not a {type(frame).__name__}. "
                 "Use ddml.read for a file, and Histories.from_matrix for an array."
             )
-        self._load(frame, lambda row: f"Row {frame.index[row]}", groups, initial_age)
+        self._load(frame, checks.row_place(frame), groups, initial_age)
         self._set_times(intervals, begin_time)
 
     @classmethod
@@ -80,12 +86,17 @@ class Histories:
         begin_time: float | None = None,
         covariates: Sequence[str] = (),
         groups: Sequence[str] | None = None,
+        occasions: Sequence[Any] | None = None,
+        blank: str | None = None,
+        dayfirst: bool | None = None,
     ) -> Histories:
         """Histories from an array or frame of 0 and 1, with one row an animal and one column an occasion.
 
         In a frame, ``freq``, ``id`` and the columns named in `covariates` or `groups` are not occasions.
         If headers are years (``y2002``), dates or one numbered series (``t1``, ``t2``), those columns alone
         are the occasions. Years and dates give the intervals, the latter in days, and years the first time.
+        `occasions` names the columns outright. Among marks alone, a blank means not caught; beside zeros, `blank` must
+        say ``"0"`` or ``"."``.
 
         Examples
         --------
@@ -93,14 +104,62 @@ class Histories:
         >>> ddml.Histories.from_matrix([[1, 0, 1], [0, 1, 1]]).to_frame()["ch"].tolist()
         ['101', '011']
         """
-        frame, occasions = frame_from_matrix(matrix, [*as_names(covariates), *as_names(groups)])
-        if intervals is None and occasions.has_gaps:
-            warn(
-                f"The columns {listing(occasions.names)} skip some numbers, but are taken as 1 apart. Pass intervals.",
-                DataWarning,
-            )
-        intervals = occasions.intervals if intervals is None else intervals
-        return cls(frame, intervals, occasions.begin_time if begin_time is None else begin_time, groups=groups)
+        table, others = as_table(matrix), [*as_names(covariates), *as_names(groups)]
+        place = checks.row_place(table)
+        frame, found = frame_from_matrix(table, place, others, occasions, blank, dayfirst)
+        return cls._built(frame, place, groups, found, intervals, begin_time)
+
+    @classmethod
+    def from_records(
+        cls,
+        frame: pd.DataFrame,
+        *,
+        id: str,
+        time: str,
+        period: Period = None,
+        secondary: str | None = None,
+        state: str | None = None,
+        lost: str | None = None,
+        caught: str | None = None,
+        occasions: Sequence[float] | None = None,
+        dayfirst: bool | None = None,
+        covariates: Sequence[str] = (),
+        groups: Sequence[str] | None = None,
+    ) -> Histories:
+        """Histories from a frame with one row a capture. Of each other column, an animal keeps its first value.
+
+        Parameters
+        ----------
+        id, time : str
+            The columns of the animal, and of a number or a date.
+        period : str, tuple or dict, optional
+            What joins dates into an occasion: ``"year"``, ``"month"`` or ``"day"``, the default; a yearly season, as in
+            ``("04-15", "08-31")``; or each season's time with its first and last date.
+        secondary : str, optional
+            For a robust design, the column of numbers or dates that orders the occasions within a period.
+        state, lost, caught : str, optional
+            Columns that give the state, mark a loss on capture, and mark the rows that are captures at all.
+        occasions : list of float, optional
+            Every time that was sampled. By default, those without a capture are taken as not sampled.
+        dayfirst : bool, optional
+            Needed only if the dates leave the order of day and month open, and it matters.
+        covariates, groups : list of str, optional
+            Columns that have no other role, and those that form the groups.
+
+        Examples
+        --------
+        >>> import ddml, pandas as pd
+        >>> rows = pd.DataFrame({"ring": ["A", "B", "A"], "year": [2001, 2002, 2004]})
+        >>> ddml.Histories.from_records(rows, id="ring", time="year").to_frame()["ch"].tolist()
+        ['101', '010']
+        """
+        table, roles = as_table(frame), Records(id, time, period, secondary, state, lost, caught, occasions, dayfirst)
+        others = [*as_names(covariates), *as_names(groups)]
+        animals, found, notes = frame_from_records(table, checks.row_place(table), roles, others)
+        data = cls._built(animals, checks.row_place(animals), groups, found)
+        data._groups = tuple(name for name in data._groups if name not in (id, *as_names(covariates)))
+        data._notes += tuple(notes)
+        return data
 
     @property
     def n_animals(self) -> int:
@@ -206,24 +265,24 @@ class Histories:
         """
         return self._with_frame(with_unmarked_rows(counts, self._frame, self._groups, self._times))
 
+    def to_inp(self, path: FilePath) -> dict[str, Any]:
+        """Write a .inp file for MARK, and return the options with which `read` gives these data back.
+
+        A comment at its top says the same. Columns of text that are no groups stand in comments.
+
+        Examples
+        --------
+        >>> import ddml, pathlib, tempfile
+        >>> path = pathlib.Path(tempfile.mkdtemp()) / "sample.inp"
+        >>> ddml.read(path, **ddml.load_sample().to_inp(path)).groups
+        ['sex']
+        """
+        text, options = inp_text(self)
+        write_atomically(path, text)
+        return options
+
     def __repr__(self) -> str:
-        gaps = self._intervals[self._intervals > 0] if self._intervals.any() else self._intervals
-        equal, n_periods = np.all(gaps == gaps[0]), np.count_nonzero(self._intervals) + 1
-        periods = f" in {n_periods} periods" if n_periods < self.n_occasions else ""
-        lines = [
-            f"{self.n_animals} animals, {int(self.counts()['n'].sum())} captures, "
-            f"{int(-self._freq[self._freq < 0].sum())} lost on capture",
-            f"{self.n_occasions} occasions{periods} from {label(self._times[0])} to {label(self._times[-1])}, "
-            + (f"{gaps[0]:g} apart" if equal else f"at intervals of {listing(gaps)}"),
-        ]
-        if list(states := self._states()) != ["1"]:
-            lines.append("Captures by state: " + listing((f"{state} ({n})" for state, n in states.items()), 20))
-        for name in self._groups:
-            sizes = pd.Series(np.abs(self._freq)).groupby(self._column(name), observed=True, dropna=False).sum()
-            lines.append(f"Groups by {name}: " + listing(f"{level} ({n})" for level, n in sizes.items()))
-        if others := [name for name in self._covariates if name not in self._groups]:
-            lines.append(f"Other columns: {listing(others)}")
-        return "\n".join(lines)
+        return described(self)
 
     @property
     def _covariates(self) -> list[str]:
@@ -249,12 +308,10 @@ class Histories:
         keep = seen & (freq != 0)
         if not keep.any():
             raise DataError("No animal was caught: every row has freq 0 or a history without a capture.")
+        self._notes: tuple[str, ...] = ()
         if (unseen := np.flatnonzero(~seen & (freq != 0))).size:
-            warn(
-                f"Left out {np.abs(freq[unseen]).sum()} animal(s) whose history has no capture: "
-                f"{listing(map(place, unseen.tolist()), 3)}.",
-                DataWarning,
-            )
+            self._notes = (f"Left out {np.abs(freq[unseen]).sum()} animal(s) whose history has no capture",)
+            warn(f"{self._notes[0]}: {listing([*map(place, unseen[:3].tolist()), *unseen[3:]], 3)}.", DataWarning)
         others = [name for name in frame if name not in ("ch", "freq")]
         kept = frame.assign(freq=freq).loc[keep, ["ch", "freq", *others]].reset_index(drop=True).infer_objects()
         checks.warn_of_mixed_columns(kept[others])
@@ -270,18 +327,29 @@ class Histories:
         self._times = occasion_times(self._intervals, begin_time)
 
     @classmethod
-    def _from_file(
+    def _built(
         cls,
         frame: pd.DataFrame,
         place: checks.Place,
         groups: Sequence[str] | None,
-        intervals: Sequence[float] | None,
-        begin_time: float,
-        initial_age: InitialAge,
+        occasions: Occasions,
+        intervals: Sequence[float] | None = None,
+        begin_time: float | None = None,
+        initial_age: InitialAge = None,
     ) -> Histories:
+        """The times are those given, or else those that the table stated."""
         data = cls.__new__(cls)
         data._load(frame, place, groups, initial_age)
-        data._set_times(intervals, begin_time)
+        if intervals is None and occasions.has_gaps:
+            warn(
+                f"The columns {listing(occasions.names)} skip some numbers, but are taken as 1 apart. Pass intervals.",
+                DataWarning,
+            )
+        data._notes += (f"Times are in {occasions.unit}",) * (intervals is None and bool(occasions.unit))
+        data._set_times(
+            occasions.intervals if intervals is None else intervals,
+            occasions.begin_time if begin_time is None else begin_time,
+        )
         return data
 
     @classmethod

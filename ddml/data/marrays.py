@@ -17,6 +17,9 @@ def checked_marray(table: Any, place: str) -> pd.DataFrame:
     """The table with a row for each year of release, a column for each later year, and then "never"."""
     if not isinstance(table, pd.DataFrame) or table.empty:
         raise DataError(f"{place} must be a frame with a row for each year of release, as ddml.read_marray gives.")
+    if table.columns[0] == "released" and find_column(table, TIME_NAMES) is None and table.index.name is None:
+        # The header of the years in ddml's own m-arrays.
+        table = table.rename(columns={"released": "year"}) if NEVER in table else table
     years = whole_years(row_times(table, place), place)
     require_once(years, years, place)
     never, released, times = (find_column(table, names) for names in (_NEVER, _RELEASED, TIME_NAMES))

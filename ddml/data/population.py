@@ -10,13 +10,15 @@ import numpy as np
 import pandas as pd
 
 from ddml.arrays import Array
-from ddml.data.by_time import checked_counts, find_column, require_once, row_times
+from ddml.data.by_time import TIME_NAMES, checked_counts, find_column, require_once, row_times
 from ddml.data.histories import Histories
 from ddml.data.marrays import checked_marray, marray_of, on_years, whole_years
+from ddml.data.reading.files import Table, as_frame
 from ddml.data.tallies import first_and_last, next_captures
-from ddml.errors import DataError, choices, label, listing
+from ddml.errors import DataError, DataWarning, choices, label, listing, warn
 
 _YEARLY = ("count", "broods", "fledglings")
+_LIKE_BREEDING = ("nests", "clutches", "litters", "young", "chicks", "offspring", "fledged", "nestlings")
 _MOST_YEARS = 2000
 
 
@@ -25,10 +27,10 @@ class PopulationData:
 
     Parameters
     ----------
-    juveniles, adults : DataFrame
+    juveniles, adults : DataFrame or path
         The m-arrays of animals released in their year of birth, and later, as `read_marray` gives them. An animal
         marked as young joins the adults at its first recapture.
-    annual : DataFrame
+    annual : DataFrame or path
         The columns ``year`` and ``count``, and optionally ``broods`` (those followed) and their ``fledglings``. A year
         or a value may be missing. Other columns can be passed to a model as its ``time_covariates``.
 
@@ -39,9 +41,10 @@ class PopulationData:
     [3, 4, 5, 6, 7, 8]
     """
 
-    def __init__(self, *, juveniles: pd.DataFrame, adults: pd.DataFrame, annual: pd.DataFrame) -> None:
-        self._juveniles, self._adults = checked_marray(juveniles, "juveniles"), checked_marray(adults, "adults")
-        yearly = _checked_annual(annual)
+    def __init__(self, *, juveniles: Table, adults: Table, annual: Table) -> None:
+        self._juveniles = checked_marray(as_frame(juveniles, TIME_NAMES), "juveniles")
+        self._adults = checked_marray(as_frame(adults, TIME_NAMES), "adults")
+        yearly = _checked_annual(as_frame(annual, TIME_NAMES))
         counted, ends = yearly["count"].dropna().index, [own.index[-1] + 1 for own in (self._juveniles, self._adults)]
         if ends[0] != ends[1]:
             raise DataError(
@@ -174,6 +177,8 @@ def _checked_annual(annual: Any) -> pd.DataFrame:
         raise DataError(
             f"annual has the columns {listing(annual)}. It needs count, and both or neither of broods and fledglings."
         )
+    if found["broods"] is None and (alike := find_column(annual, _LIKE_BREEDING)) is not None:
+        warn(f"annual's column {alike!r} is not used. Call breeding records broods and fledglings.", DataWarning)
     yearly = pd.DataFrame(np.nan, pd.Index(years, name="year"), _YEARLY)
     for name, column in found.items():
         if column is not None:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from numbers import Real
 from typing import Any
 
@@ -10,13 +10,14 @@ import numpy as np
 import pandas as pd
 
 from ddml.arrays import Array
+from ddml.data.reading.files import Table, as_frame
 from ddml.data.spatial_tables import checked_captures, checked_effort, checked_sites
 from ddml.data.traps import tables_from_traps
 from ddml.errors import DataError, label, listing
 
 
 class SpatialData:
-    """A spatial study of several years.
+    """A spatial study of several years. Each table is a frame or a file.
 
     Parameters
     ----------
@@ -48,12 +49,13 @@ class SpatialData:
     def __init__(
         self,
         *,
-        captures: pd.DataFrame,
-        effort: pd.DataFrame,
-        sites: pd.DataFrame,
+        captures: Table,
+        effort: Table,
+        sites: Table,
         bounds: Sequence[float] | None = None,
         reach: float | None = None,
     ) -> None:
+        captures, effort, sites = (as_frame(own, ["site"]) for own in (captures, effort, sites))
         self._places, habitat = checked_sites(sites)
         self._effort, self._times = checked_effort(effort, self._places.index)
         self._captures = checked_captures(captures, self._effort, self._places.index)
@@ -73,7 +75,13 @@ class SpatialData:
 
     @classmethod
     def from_traps(
-        cls, captures: Any, traps: Any, *, buffer: float, spacing: float, times: Sequence[float] | None = None
+        cls,
+        captures: Any,
+        traps: Any,
+        *,
+        buffer: float,
+        spacing: float,
+        times: Sequence[float] | Mapping[Any, float] | None = None,
     ) -> SpatialData:
         """A study from the usual two tables or files, secr's text layout among them.
 
@@ -86,13 +94,14 @@ class SpatialData:
             ``session``, ``id``, ``occasion`` and ``trap``. ``lost``, or a negative occasion, marks an animal not
             released.
         traps : path or DataFrame
-            ``trap``, ``x`` and ``y``, and perhaps ``usage`` and covariates of detection.
+            ``trap``, ``x`` and ``y``, and perhaps ``usage`` by occasion, or a session's ``effort``, and covariates of
+            detection.
         buffer : float
             The sites reach this far from the traps. It should be several times the radius of a home range.
         spacing : float
             The distance between sites.
-        times : sequence of float, optional
-            The time of each session. By default sessions are their own times if they are numbers, and else 1, 2, ...
+        times : list or dict, optional
+            The time of each session, in the order of their numbers or by name. By default numbers are their own times.
         """
         return cls(**tables_from_traps(captures, traps, buffer, spacing, times))
 

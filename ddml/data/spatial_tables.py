@@ -9,8 +9,13 @@ import pandas as pd
 from ddml.arrays import Array
 from ddml.data.by_time import find_column
 from ddml.data.times import tidy_times
-from ddml.errors import DataError, label, listing
+from ddml.errors import DataError, DataWarning, label, listing, warn
 
+_ALIKE = {
+    "count": ("n", "freq", "frequency", "number", "detections", "captures"),
+    "effort": ("days", "nights", "trap_nights", "trapnights", "hours", "occasions"),
+    "lost": ("dead", "died", "removed", "loss", "killed"),
+}
 _TRUE, _FALSE = ("1", "true", "yes", "y", "t"), ("0", "false", "no", "n", "f", "nan", "none", "<na>", "")
 
 
@@ -20,7 +25,13 @@ def with_columns(
     """A copy with these columns under their own names, whatever their letter case."""
     if not isinstance(table, pd.DataFrame) or table.empty or table.columns.has_duplicates:
         raise DataError(f"{place} must be a frame with at least one row, and one column each of {listing(needed)}.")
-    found = {name: find_column(table, [name, *aliases.get(name, ())]) for name in (*needed, *optional)}
+    found = {name: find_column(table, [name, *aliases.get(name, ()), f"{name}s"]) for name in (*needed, *optional)}
+    for name in optional:
+        if found[name] is None and (alike := find_column(table, _ALIKE.get(name, ()))) is not None:
+            warn(
+                f"{place} has no column {name!r}, and {alike!r} is not used as one. If it should be, rename it.",
+                DataWarning,
+            )
     if missing := [name for name in needed if found[name] is None]:
         raise DataError(f"{place} has no column {listing(missing)}, only {listing(table, 12)}. Rename or add it.")
     return table.rename(columns={column: name for name, column in found.items() if column is not None}).rename(
@@ -109,6 +120,8 @@ def checked_captures(captures: Any, effort: pd.DataFrame, sites: pd.Index) -> pd
         lost=flags(table, "lost", "captures"),
         **{name: labels(table, name, "captures") for name in keys[2:]},
     )
+    if len(unseen := table[table["lost"] & (table["count"] == 0)]):
+        raise DataError(f"captures, row {unseen.index[0]} has a loss but the count 0. Mark the loss at a capture.")
     table = table[table["count"] > 0]
     if table.empty:
         raise DataError("captures holds no capture: every count is 0.")

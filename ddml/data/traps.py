@@ -1,6 +1,7 @@
 """From captures in traps to a study on a grid of sites."""
 
-from collections.abc import Sequence
+import re
+from collections.abc import Mapping, Sequence
 from numbers import Real
 from typing import Any
 
@@ -11,20 +12,23 @@ from ddml.arrays import Array
 from ddml.data.factors import as_factor
 from ddml.data.reading.secr import read_trap_table
 from ddml.data.spatial_tables import flags, labels, numbers, require_distinct, with_columns
-from ddml.errors import DataError, DataWarning, listing, warn
+from ddml.errors import DataError, DataWarning, label, listing, warn
 
 _TRAP = ("trapid", "trap_id", "detector", "detectorid", "site", "station")
+_AMOUNT = re.compile(r"[0-9]*\.?[0-9]+")
 _MOST_SITES = 2_000_000
 
 
 def tables_from_traps(
-    captures: Any, traps: Any, buffer: float, spacing: float, times: Sequence[float] | None
+    captures: Any, traps: Any, buffer: float, spacing: float, times: Sequence[float] | Mapping[Any, float] | None
 ) -> dict[str, Any]:
     if not all(isinstance(own, Real) for own in (buffer, spacing)) or not 0 < spacing <= buffer < np.inf:
         raise DataError(
             f"buffer is {buffer!r} and spacing {spacing!r}. Give distances above 0, with the buffer the larger."
         )
-    traps = with_columns(read_trap_table(traps, "traps"), "traps", ["trap", "x", "y"], ["usage"], trap=(*_TRAP, "id"))
+    traps = with_columns(
+        read_trap_table(traps, "traps"), "traps", ["trap", "x", "y"], ["usage", "effort"], trap=(*_TRAP, "id")
+    )
     aliases = {"trap": _TRAP, "session": ("year", "time"), "id": ("animalid", "animal", "individual")}
     caught = with_columns(
         read_trap_table(captures, "captures"),
@@ -53,9 +57,15 @@ def tables_from_traps(
         .rename(columns={"trap": "detector"})
         .assign(site=site_of_trap)
     )
-    lengths = pd.Series(np.abs(occasion)).groupby(time).max()
+    lengths = _session_lengths(occasion, time)
+    usage = _usage(traps, lengths.max())
+    if (idle := np.flatnonzero(real & (usage[position, np.abs(occasion).astype(int) - 1] == 0))).size:
+        raise DataError(f"captures, row {caught.index[idle[0]]}: the trap had no effort then. Correct it or usage.")
     effort = pd.concat(
-        [detectors.assign(time=own, effort=_effort(traps, int(length))) for own, length in lengths.items()],
+        [
+            detectors.assign(time=own, effort=traps.get("effort", usage[:, :n].sum(axis=1)))
+            for own, n in lengths.items()
+        ],
         ignore_index=True,
     )
     edges = np.column_stack([sites[["x", "y"]].min() - spacing / 2, sites[["x", "y"]].max() + spacing / 2]).ravel()
@@ -89,20 +99,21 @@ def _grid(places: Array, buffer: float, spacing: float) -> tuple[pd.DataFrame, A
 
 
 def _session_times(caught: pd.DataFrame, times: Any) -> Array:
-    names = labels(caught, "session", "captures")
-    own = pd.to_numeric(pd.Series(names), errors="coerce")
-    if times is None and own.notna().all():
-        return own.to_numpy()
-    if own.notna().all():
-        sessions = as_factor(own)
-    else:
-        sessions = pd.Categorical(names, pd.unique(names))
-        if times is None:
-            warn(
-                f"The sessions are taken as 1 apart, in the order {listing(sessions.categories)}. Pass times.",
-                DataWarning,
-            )
-            return sessions.codes + 1
+    names = pd.Series(labels(caught, "session", "captures"))
+    numeric = pd.to_numeric(names, errors="coerce")
+    if times is None and numeric.notna().all():
+        return numeric.to_numpy()
+    sessions = as_factor(numeric if numeric.notna().all() else names)
+    if isinstance(times, Mapping):
+        times = [{label(name): time for name, time in times.items()}.get(label(own)) for own in sessions.categories]
+    elif numeric.hasnans and names.str.replace(r"[0-9]+$", "", regex=True).nunique() > 1:
+        raise DataError(
+            f"The names of the sessions, {listing(sessions.categories)}, do not give their order. Pass the time of "
+            f"each, as in times={{{names[0]!r}: 1, ...}}."
+        )
+    elif times is None:
+        warn(f"The sessions {listing(sessions.categories)} are taken as 1 apart. Pass times.", DataWarning)
+        return sessions.codes + 1
     try:
         given = np.array(times, dtype=float)
     except (TypeError, ValueError):
@@ -114,15 +125,27 @@ def _session_times(caught: pd.DataFrame, times: Any) -> Array:
     return given[sessions.codes]
 
 
-def _effort(traps: pd.DataFrame, n_occasions: int) -> Any:
+def _session_lengths(occasion: Array, time: Array) -> pd.Series:
+    spans = pd.Series(np.abs(occasion)).groupby(time).agg(["min", "max"])
+    if (odd := (spans["min"] == 0) | ((spans["min"] > spans["max"].shift()) & (spans["min"] > 2))).any():
+        raise DataError(
+            f"captures: the occasions of session {label(odd.idxmax())} start at {spans['min'][odd].iloc[0]:g}. Number "
+            "them from 1 in each session, since their count is its effort."
+        )
+    return spans["max"].astype(int)
+
+
+def _usage(traps: pd.DataFrame, n_occasions: int) -> Array:
+    """The effort of each trap on each occasion."""
     if "usage" not in traps:
-        return float(n_occasions)
+        return np.ones((len(traps), n_occasions))
     # Either a digit for each occasion, or numbers with spaces between.
     rows = [text.split() if " " in text else list(text) for text in labels(traps, "usage", "traps")]
     for row, own in zip(traps.index, rows, strict=True):
-        values = pd.to_numeric(pd.Series(own), errors="coerce")
-        if len(own) < n_occasions or not (values >= 0).all():
+        is_binary = set(own) <= {"0", "1"}
+        if len(own) < n_occasions or (len(own) > n_occasions and not is_binary) or not all(map(_AMOUNT.fullmatch, own)):
             raise DataError(
-                f"traps, row {row}: usage needs a number for each of {n_occasions} occasions, as in '11011'."
+                f"traps, row {row}: usage needs a number for each of {n_occasions} occasions, as in '11011'. For a "
+                "session's total, call the column 'effort'."
             )
-    return [sum(map(float, own[:n_occasions])) for own in rows]
+    return np.array([own[:n_occasions] for own in rows], dtype=float)

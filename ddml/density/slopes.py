@@ -147,6 +147,7 @@ class SlopeTests(Results):
         columns: dict[str, Any] = {}
         rows = np.searchsorted(design.outer, [index for own in design.slopes.values() for index in own])
         names, slopes, errors = [design.names[row] for row in rows], self.params[rows], self.bse[rows]
+        slopes = np.where(np.isnan(errors), np.nan, slopes)
         for title, unit in units.items():
             scale = unit ** np.array([1 + (SQUARED in name) for name in names])
             columns |= {f"per_{title}": slopes * scale, f"se_per_{title}": errors * scale}

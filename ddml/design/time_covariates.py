@@ -30,6 +30,8 @@ def align_time_covariates(covariates: Any, times: Array) -> dict[str, Column]:
             raise ModelError("time_covariates has two columns of the same name. Rename one.")
         if "time" in covariates:
             covariates = covariates.set_index("time")
+        elif "year" in covariates and covariates.index.equals(pd.RangeIndex(len(covariates))):
+            covariates = covariates.set_index("year", drop=False)
     return {str(name): as_column(_aligned(str(name), values, times)) for name, values in covariates.items()}
 
 

@@ -148,6 +148,9 @@ class Variables:
         time = label(self.data._times[occasion])
         if name in self._edited or name in self._time_covariates:
             return f"at time {time}. Give it a value for that occasion, or fix {self.parameter.name} there."
+        if self.parameter.name in ("use", "detection"):
+            site, time = self.data._frame[["site", "time"]].iloc[cells.animal[row]]
+            return f"for site {site} at time {label(time)}. Fill it in."
         history = self.data._frame["ch"].iloc[cells.animal[row]]
         if name in self._series and occasion not in self._series[name].columns:
             return f"at time {time}. Add a column {name}{time}, or fix {self.parameter.name} there."

@@ -42,6 +42,7 @@ class FormulaModel(HistoryLikelihood):
 
     _FAMILY: ClassVar[str]  # likelihoods of one family can be compared
     _SPECIAL_CASES: ClassVar[list[type["FormulaModel"]]]
+    _MODE_CURE = "Use bounded links, model f instead of lam, or simplify the model."
     _HAS_DENSITY: ClassVar[bool] = False
     _DERIVED: ClassVar[tuple[str, ...]] = ()
     _RESULTS: ClassVar[type[Results]] = Results

@@ -8,7 +8,7 @@ import numpy as np
 from statsmodels.base.model import LikelihoodModelResults, LikelihoodResultsWrapper
 from statsmodels.base.wrapper import populate_wrapper
 
-from ddml.data.documents import FilePath
+from ddml.data.files import FilePath
 from ddml.errors import ModelError, listing
 from ddml.inference.estimates import normal_quantile
 from ddml.models.saving import Saves

@@ -82,7 +82,7 @@ def solve_mixed(
         raise ModelError(
             "The random effects have no mode. "
             + ("REML needs every coefficient to be identifiable and off its boundary. " if reml else "")
-            + "Use bounded links, model f instead of lam, or simplify the model."
+            + model._MODE_CURE
         )
     maximum = Maximum(found.point, found.value, point[:0], converged, iterations, found.point, has_rivals)
     return mixed_solution(model, laplace, found, maximum), found

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import json
 from typing import TYPE_CHECKING, Any
 
 import ddml
 from ddml.arrays import Array
-from ddml.data.documents import FilePath, encoded, write_atomically
+from ddml.data.documents import encoded
+from ddml.data.files import FilePath, write_atomically
 from ddml.errors import label
 
 if TYPE_CHECKING:
@@ -21,7 +23,7 @@ class Saves:
     def save(self, path: FilePath) -> None:
         """Write the data, the model and the estimates as JSON, which `ddml.load` opens in this and later versions."""
         header = {"format": FORMAT, "format_version": FORMAT_VERSION, "ddml_version": ddml.__version__}
-        write_atomically(path, header | encoded(self._state()))
+        write_atomically(path, json.dumps(header | encoded(self._state()), allow_nan=False) + "\n")
 
     def _state(self) -> dict[str, Any]:
         raise NotImplementedError

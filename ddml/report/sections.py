@@ -63,7 +63,9 @@ class Section:
     def describe(self, data: Histories, source: str) -> None:
         self.say(source)
         self.show(repr(data))
-        shape = {name: getattr(data, name) for name in ("n_animals", "n_occasions", "times", "groups")}
+        shape = {name: getattr(data, name) for name in ("n_animals", "n_occasions", "times", "intervals", "groups")} | {
+            "notes": data._notes
+        }
         self.facts["data"] = {"source": source} | shape | {"counts": data.counts().reset_index()}
 
     def __str__(self) -> str:

@@ -1,4 +1,4 @@
-"""The report of one model."""
+"""The reports of the data alone, and of one model."""
 
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -9,6 +9,16 @@ from ddml.report.sections import Section
 
 _FACTS = ("llf", "nobs", "n_params", "aic", "aicc", "bic", "deviance", "converged", "c_hat", "qaicc", "cov_type")
 _MOST_ROWS = 200
+
+
+def report_data(load: Callable[[], Histories], source: str) -> Iterator[Section]:
+    section = Section("Data")
+    with section.listening():
+        data = load()
+        section.describe(data, source)
+        section.say("Animals caught (n), of them marked (m) and new (u), released (R) and lost (d):")
+        section.show(data.counts()[list("nmuRd")].reset_index().to_string(index=False))
+    yield section
 
 
 def report_fit(

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from ddml.data.documents import FilePath
+from ddml.data.files import FilePath, csv_text, write_atomically
 from ddml.errors import ConvergenceWarning, ModelError, ReliabilityWarning, choices, listing, warn
 from ddml.models.criteria import CRITERIA, checked_c_hat
 from ddml.models.hypotheses import require_comparable
@@ -121,7 +121,10 @@ class ModelSet(Saves):
             table = (
                 table.set_index("model").reindex([*self.fits, *self.failed]).assign(note=pd.Series(notes)).reset_index()
             )
-        return table.to_csv(path, index=False)
+        if path is None:
+            return csv_text(table)
+        write_atomically(path, csv_text(table))
+        return None
 
     def plot(self, *, most: int = 15, ax: Axes | None = None) -> Axes:
         """The weights of the `most` best models, and of the rest together."""

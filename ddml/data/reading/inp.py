@@ -3,19 +3,27 @@
 import itertools
 import math
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ddml.arrays import Array
+from ddml.data.cells import Cells
+from ddml.data.checks import Place
+from ddml.data.reading.grid import LONGEST_TITLE
+from ddml.data.reading.layouts import LAYOUTS
 from ddml.errors import DataError, DataWarning, listing, warn
 
 _COMMENT = re.compile(r"/\*.*?(\*/|\Z)", re.DOTALL)
-_WORD = re.compile(r";|[^\s;]+")
+_START = re.compile(r"[^\s;][^;]*")
+_RECORD = re.compile(r"\s*(?=[A-Za-z]*[0-9.]|[A-Z]+\s)[0-9A-Za-z.]{2,}(\s+[-+.0-9][-+.0-9eE]*)+\s*(;.*)?")
+_ENDED, _SPANNING = (
+    re.compile(r"\s[-+.0-9]+\s*;"),
+    re.compile(r"\s*[0-9A-Za-z.]{2,}(\s+[-+.0-9][-+.0-9eE]*)+\s*;(\s|$)"),
+)
 _NUMBER = re.compile(r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?")
-_LAYOUTS = "ddml reads MARK .inp files, and tables whose header has a column called 'ch'."
 
 
 def without_comments(text: str, name: str) -> str:
@@ -30,14 +38,26 @@ def without_comments(text: str, name: str) -> str:
     return _COMMENT.sub(blank, text)
 
 
+def is_inp(text: str) -> bool:
+    """Whether a line near the top starts with a history and a number, with only spaces between."""
+    top = _COMMENT.sub(" ", text[:200_000]).split("\n")
+    lines = [line for line in top if line.strip()][:LONGEST_TITLE]
+    has_semicolons = any(_ENDED.search(line) for line in lines)
+    return any(map(_RECORD.fullmatch, lines[: None if has_semicolons else 1])) or bool(_SPANNING.match(" ".join(lines)))
+
+
 def parse_inp(
     text: str, name: str, groups: Mapping[str, Sequence[Any]], covariates: Sequence[str]
-) -> tuple[pd.DataFrame, Array]:
-    """A row for each history and group that has animals, and the line each came from."""
-    records = list(_records(text))
-    if not records:
-        raise DataError(f"{name} holds no capture history. {_LAYOUTS}")
-    numbers = _numbers(records, name)
+) -> tuple[pd.DataFrame, Place]:
+    """A row for each history and group that has animals, and the place of each."""
+    # A file with no semicolon at all has a record a line.
+    text = text + ";" if ";" in text else text.replace("\n", ";\n") + ";"
+
+    def line_of(record: int) -> int:
+        start = next(itertools.islice(_START.finditer(text), record, None)).start()
+        return text.count("\n", 0, start) + 1
+
+    histories, numbers = _records(text, lambda record: f"{name}, line {line_of(record)}")
     labels = _group_labels(groups, covariates, numbers, name)
     freq = numbers[:, : len(labels)]
     rows, columns = np.nonzero(freq)
@@ -46,57 +66,45 @@ def parse_inp(
     # Files that list every possible history have no covariates, so here a 0 suggests a group misread as one.
     if covariates and (idle := np.flatnonzero(~freq.any(axis=1))).size:
         warn(
-            f"{name}: {idle.size} record(s), from line {records[idle[0]][0]} on, have a frequency of 0 and are left "
+            f"{name}: {idle.size} record(s), from line {line_of(idle[0])} on, have a frequency of 0 and are left "
             f"out. Check that {covariates[0]!r} is not a group's column of frequencies. {_likeliest_options(numbers)}",
             DataWarning,
         )
     for empty in np.flatnonzero(~freq.any(axis=0)):
         warn(f"{name}: the group {listing(labels[empty])} has no animals, and is left out.", DataWarning)
-    frame = pd.DataFrame({"ch": [records[row][1][0] for row in rows], "freq": freq[rows, columns]})
+    frame = pd.DataFrame({"ch": histories[rows], "freq": freq[rows, columns]})
     for position, group in enumerate(groups):
-        frame[group] = [labels[column][position] for column in columns]
+        frame[group] = pd.Series([own[position] for own in labels]).iloc[columns].to_numpy()
     for position, covariate in enumerate(covariates):
         frame[covariate] = numbers[rows, len(labels) + position]
-    return frame, np.array([line for line, _ in records])[rows]
+    return frame, lambda row: f"{name}, line {line_of(rows[row])}"
 
 
-def _records(text: str) -> Iterator[tuple[int, list[str]]]:
-    """Each record's first line and words. A file with no semicolon at all has a record a line."""
-    line_end = "" if ";" in text else ";"
-    words: list[str] = []
-    start = 0
-    for number, line in enumerate((text + ";").split("\n"), start=1):
-        for word in _WORD.findall(line + line_end):
-            if word != ";":
-                start = start if words else number
-                words.append(word)
-            elif words:
-                yield start, words
-                words = []
-
-
-def _numbers(records: list[tuple[int, list[str]]], name: str) -> Array:
-    first_line, first = records[0]
-    if len(first) == 1 or not all(map(_NUMBER.fullmatch, first[1:2])):
+def _records(text: str, place: Place) -> tuple[Array, Array]:
+    """Each record's history, and its numbers."""
+    words = np.array(text.replace(";", " ; ").split(), dtype=object)
+    ends = np.flatnonzero(words == ";")
+    sizes = np.diff(ends, prepend=-1) - 1
+    words, sizes = np.delete(words, ends), sizes[sizes > 0]
+    if sizes[0] == 1 or not _NUMBER.fullmatch(words[1]):
         raise DataError(
-            f"{name}, line {first_line}: expected a history and its frequency, as in '0110 1;', but found "
-            f"{' '.join(first)[:60]!r}. {_LAYOUTS} In a .inp file, put titles between /* and */. For a table "
-            "with one column an occasion, use Histories.from_matrix."
+            f"{place(0)}: expected a history and its frequency, as in '0110 1;', but found "
+            f"{' '.join(words[: sizes[0]])[:60]!r}. In a .inp file, put titles between /* and */. {LAYOUTS}"
         )
-    usual = int(np.bincount([len(words) for _, words in records]).argmax())
-    for line, words in records:
-        if len(words) != usual:
-            raise DataError(
-                f"{name}, line {line}: this record has {len(words) - 1} number(s) after its history, but most "
-                f"have {usual - 1}. Look for a missing number or a missing ';'."
-            )
-        for word in words[1:]:
-            if not _NUMBER.fullmatch(word):
-                raise DataError(
-                    f"{name}, line {line}: {word!r} is not a number. Frequencies and covariates are numbers "
-                    "with a decimal point, and a .inp file allows no missing values."
-                )
-    return np.array([words[1:] for _, words in records], dtype=float)
+    usual = int(np.bincount(sizes).argmax())
+    if (odd := np.flatnonzero(sizes != usual)).size:
+        raise DataError(
+            f"{place(odd[0])}: this record has {sizes[odd[0]] - 1} number(s) after its history, but most "
+            f"have {usual - 1}. Look for a missing number or a missing ';'."
+        )
+    table = words.reshape(-1, usual)
+    cells = Cells.of(table[:, 1:].ravel())
+    if (bad := cells.first_row(lambda word: not _NUMBER.fullmatch(word) or math.isinf(float(word)))) is not None:
+        raise DataError(
+            f"{place(bad // (usual - 1))}: {cells.text(bad)!r} is not a number. Frequencies and covariates are numbers "
+            "with a decimal point, and a .inp file allows no missing values."
+        )
+    return table[:, 0], cells.spread(cells.texts, float).reshape(len(table), -1)
 
 
 def _group_labels(

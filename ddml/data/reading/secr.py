@@ -5,8 +5,8 @@ from typing import Any
 
 import pandas as pd
 
-from ddml.data.reading.table import find_header, parse_table
-from ddml.data.reading.text import read_text
+from ddml.data.reading.files import LABELS, opened, table_of
+from ddml.data.reading.grid import LONGEST_TITLE, Grid, text_grid
 from ddml.errors import DataError
 
 _FIELDS = {"captures": ["session", "id", "occasion", "trap"], "traps": ["trap", "x", "y"]}
@@ -17,14 +17,14 @@ def read_trap_table(source: Any, kind: str) -> pd.DataFrame:
     """A frame as it is, or a file's rows by their line numbers."""
     if isinstance(source, pd.DataFrame):
         return source
-    text, name = read_text(source, None)
+    content, name = opened(source, None, None)
+    if isinstance(content, Grid):
+        return table_of(content, _KEYS[kind], LABELS)
     # secr's files have no header but in a comment.
-    bare = re.sub(r"(?m)^[ \t]*#.*$", "", text)
-    if header := find_header(bare, _KEYS[kind]):
-        frame, lines = parse_table(
-            bare, name, header, ["usage", "session", "trap", "trapid", "detector", "animalid"], verbatim=True
-        )
-        return frame.set_axis(lines)
+    bare = re.sub(r"(?m)^[ \t]*#.*$", "", content)
+    top = " ".join(bare.lower().split("\n", LONGEST_TITLE)[:LONGEST_TITLE])
+    if set(_KEYS[kind]) & set(re.split(r'[\s,;|"]+', top)):
+        return table_of(text_grid(bare, name, _KEYS[kind]), _KEYS[kind], LABELS)
     rows, fields = {}, _FIELDS[kind]
     for number, line in enumerate(bare.split("\n"), start=1):
         main, _, rest = line.partition("#")[0].partition("/") if kind == "traps" else (line.partition("#")[0], "", "")

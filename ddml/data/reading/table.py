@@ -1,138 +1,118 @@
-"""Delimited text with a column of histories."""
+"""From a grid and its header to a frame of text, and from text to numbers."""
 
-import csv
-import io
 import re
-from collections.abc import Collection, Iterator
-from dataclasses import dataclass
+from collections.abc import Collection, Sequence
 
 import numpy as np
 import pandas as pd
 
 from ddml.arrays import Array
-from ddml.data.checks import is_identifier_name
+from ddml.data.cells import MISSING, Cells
+from ddml.data.checks import Place, is_identifier_name
+from ddml.data.reading.grid import Grid
 from ddml.errors import DataError
 
-_DELIMITERS = ",;\t| "
-_MISSING = {"", "na", "n/a", "nan", "null", "#n/a", ".", "-", "--", "?"}
 _NUMBER = re.compile(r"[-+]?([0-9]+[.,]?[0-9]*|[.,][0-9]+)([eE][-+]?[0-9]+)?")
 _THOUSANDS = re.compile(r"[-+]?[1-9][0-9]{0,2}[.,][0-9]{3}")
-_LONGEST_TITLE = 50
+# These are missing among numbers, and may be labels elsewhere.
+_NO_NUMBER = frozenset({"nd", "n.d.", "n/d", "nr", "none", "missing", "unknown", "unk", "\N{EN DASH}", "\N{EM DASH}"})
+_PROTECTED = re.compile(r"^'(.*?)'?$|^=\"(.*)\"$")
 
 
-@dataclass(frozen=True)
-class Header:
-    line: int
-    delimiter: str
-    names: list[str]
-
-
-def find_header(text: str, keys: Collection[str] = ("ch",)) -> Header | None:
-    """The line that names one of these columns, in any letter case and below any titles."""
-    found = []
-    for number, line in enumerate(text.split("\n", _LONGEST_TITLE)[:_LONGEST_TITLE], start=1):
-        if not any(key in line.lower() for key in keys):
-            continue
-        for delimiter in _DELIMITERS:
-            names = next(_rows(line, delimiter, strict=False))[1]
-            if any(name.lower() in keys for name in names):
-                found.append(Header(number, delimiter, names))
-                break
-    # Split on spaces, a title that mentions "ch" looks like a header too.
-    return next((header for header in found if header.delimiter != " "), found[0] if found else None)
-
-
-def parse_table(
-    text: str, name: str, header: Header, text_columns: Collection[str], *, verbatim: bool = False
-) -> tuple[pd.DataFrame, Array]:
-    """The table with numeric columns converted, and the line each row came from."""
-    body = "\n" * header.line + "\n".join(text.split("\n", header.line)[header.line :])
-    try:
-        numbered = [(line, cells) for line, cells in _rows(body, header.delimiter) if any(cells)]
-    except csv.Error as error:
-        raise DataError(f"{name}, {error}. Check the quotation marks there.") from None
-    if not numbered:
-        raise DataError(f"{name} has a header on line {header.line}, but no capture history below it.")
-    names = [title.lower() if title.lower() in ("ch", "freq") else title for title in header.names]
-    if _has_row_names(numbered, names):
-        names = ["", *names]
-    for line, cells in numbered:
-        if any(cells[len(names) :]) or any(names[len(cells) :]):
+def text_table(grid: Grid, start: int, names: Sequence[str]) -> pd.DataFrame:
+    """The rows from `start` on, indexed by their lines. Each column is a Categorical of its texts."""
+    columns = [Cells.of(column) for column in grid.cells[start:].T]
+    filled = np.zeros(len(grid.lines) - start, dtype=int)
+    for position, own in enumerate(columns, start=1):
+        filled[own.spread([bool(text) for text in own.texts], bool)] = position
+    rows, lines, names = np.flatnonzero(filled), grid.lines[start:], list(names)
+    if not rows.size:
+        raise DataError(f"{grid.place(grid.lines[start - 1])} is a header, but no row follows it.")
+    if grid.widths is not None:
+        widths, n_names = grid.widths[start:][rows], int(grid.widths[start - 1]) if start else len(names)
+        if start and np.all(widths == n_names + 1) and np.all(filled[rows] == widths) and _are_row_names(columns[0]):
+            names, n_names = ["", *names[:-1]], n_names + 1
+        n_titled = max((position for position, title in enumerate(names, start=1) if title), default=0)
+        if (bad := np.flatnonzero((filled[rows] > n_names) | (widths < n_titled))).size:
             raise DataError(
-                f"{name}, line {line} has {len(cells)} field(s), but the header has {len(names)}. Give each row "
-                "one field a column, and quote any text that holds the delimiter."
+                f"{grid.place(lines[rows[bad[0]]])} has {widths[bad[0]]} field(s), but the header has {n_names}. Give "
+                "each row one field a column, and quote any text that holds the delimiter."
             )
-    lines = np.array([line for line, _ in numbered])
-    columns = {}
-    for position, title in enumerate(names):
-        cells = [row[position] if position < len(row) else "" for _, row in numbered]
-        if not title and not any(cells):
+    table: dict[str, pd.Categorical] = {}
+    for position, (title, own) in enumerate(zip(names, columns, strict=True)):
+        if not title and (not any(own.texts) or (position == 0 and _counts_rows(own, rows))):
             continue
-        title = title or ("id" if position == 0 and "id" not in names else f"column{position + 1}")
-        if title in columns:
-            raise DataError(f"{name}, line {header.line}: two columns are called {title!r}. Rename one.")
-        is_label = verbatim and title.lower() in text_columns
-        columns[title] = (
-            pd.Series([cell or None for cell in cells])
-            if is_label
-            else _convert(title, cells, title in text_columns, name, lines)
+        title = title or (
+            "id" if position == 0 and not any(map(is_identifier_name, names)) else f"column{position + 1}"
         )
-    return pd.DataFrame(columns), lines
+        if title in table:
+            raise DataError(f"{grid.place(grid.lines[start - 1])}: two columns are called {title!r}. Rename one.")
+        table[title] = pd.Categorical.from_codes(own.codes[rows], pd.Index(own.texts, dtype=object), validate=False)
+    return pd.DataFrame(table, index=lines[rows])
 
 
-def _rows(text: str, delimiter: str, *, strict: bool = True) -> Iterator[tuple[int, list[str]]]:
-    if delimiter == " ":
-        text = "\n".join(line.replace("\t", " ").strip() for line in text.split("\n"))
-    else:
-        text = re.sub(rf'" +(?={re.escape(delimiter)}|$)', '"', text, flags=re.MULTILINE)
-    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True, strict=strict)
-    start = 1
-    try:
-        for cells in reader:
-            yield start, [cell.strip() for cell in cells]
-            start = reader.line_num + 1
-    except csv.Error as error:
-        raise csv.Error(f"line {start}: {error}") from None
+def typed(
+    table: pd.DataFrame, place: Place, labels: Collection[str] = (), verbatim: Collection[str] = ()
+) -> pd.DataFrame:
+    """Text columns as numbers where they are. `labels` may mix both, and `verbatim` ones stay as they are."""
+    columns = {}
+    for title, column in table.items():
+        if isinstance(column.dtype, pd.CategoricalDtype) and title not in verbatim:
+            own = column.cat.remove_unused_categories().cat if "" in column.cat.categories[:50] else column.cat
+            column = _converted(title, Cells(own.codes.to_numpy(), own.categories.tolist()), title in labels, place)
+        columns[title] = column
+    return pd.DataFrame(columns, index=table.index)
 
 
-def _has_row_names(numbered: list[tuple[int, list[str]]], names: list[str]) -> bool:
-    """R's write.table heads every column but the first, which counts the rows."""
-    firsts = [cells[0] for _, cells in numbered]
-    return (
-        all(len(cells) == len(names) + 1 and cells[-1] for _, cells in numbered)
-        and all(re.fullmatch(r"[1-9][0-9]*", first) for first in firsts)
-        and len(set(firsts)) == len(firsts)
-        and not all(set(first) <= {"0", "1"} for first in firsts)
-    )
+def _are_row_names(firsts: Cells) -> bool:
+    """R's write.table heads every column but the first, which names the rows."""
+    texts = [text for text in firsts.texts if text]
+    is_count = all(re.fullmatch(r"[1-9][0-9]*", text) for text in texts)
+    is_distinct = np.count_nonzero(firsts.spread(list(map(bool, firsts.texts)))) == len(texts)
+    return is_count and is_distinct and not all(set(text) <= {"0", "1"} for text in texts)
 
 
-def _convert(title: str, cells: list[str], as_text: bool, name: str, lines: Array) -> pd.Series:
+def _counts_rows(column: Cells, rows: Array) -> bool:
+    texts = [text for text in column.texts if text]
+    return any(texts == list(map(str, range(first, first + len(rows)))) for first in (0, 1) if texts[0] == str(first))
+
+
+def _converted(title: str, cells: Cells, is_label: bool, place: Place) -> Array:
     if title == "ch":
         # Spreadsheets protect text with a leading apostrophe, or as ="0110".
-        return pd.Series([re.sub(r"^'(.*?)'?$|^=\"(.*)\"$", r"\1\2", cell) for cell in cells])
-    values = [None if cell.lower() in _MISSING else cell for cell in cells]
+        return cells.spread([_PROTECTED.sub(r"\1\2", own) if own[:1] in "'=" else own for own in cells.texts], object)
+    values = [None if len(text) < 5 and text.lower() in MISSING else text for text in cells.texts]
+    if is_identifier_name(title):
+        return cells.spread(values, object)
+    if any(value and _NUMBER.fullmatch(value) for value in values[:100]) and not is_label:
+        values = [None if value and value.lower() in _NO_NUMBER else value for value in values]
+    odd = cells.spread([value is not None and not _NUMBER.fullmatch(value) for value in values], bool)
     present = [value for value in values if value is not None]
-    odd = [row for row, value in enumerate(values) if value is not None and not _NUMBER.fullmatch(value)]
     if title == "freq":
-        odd += [row for row, value in enumerate(values) if value is None or _THOUSANDS.fullmatch(value)]
-        if odd:
+        odd |= cells.spread([value is None or bool(_THOUSANDS.fullmatch(value)) for value in values], bool)
+        if odd.any():
             raise DataError(
-                f"{name}, line {lines[min(odd)]}: freq is {cells[min(odd)]!r}. Give a whole number of animals "
-                "in plain digits, negative for those that were not released."
+                f"{place(int(odd.argmax()))}: freq is {cells.text(int(odd.argmax()))!r}. Give a whole number of "
+                "animals in plain digits, negative for those that were not released."
             )
-    elif is_identifier_name(title) or len(odd) * 2 > len(present) or (as_text and odd):
-        return pd.Series(values)
-    elif odd:
+    elif odd.sum() * 2 > cells.spread([value is not None for value in values]).sum() or (is_label and odd.any()):
+        return cells.spread(values, object)
+    elif odd.any():
         raise DataError(
-            f"{name}, line {lines[odd[0]]}: column {title!r} is mostly numbers, but holds {cells[odd[0]]!r}. "
-            f"Correct it or leave it empty; if the column holds labels, pass groups=[{title!r}]."
+            f"{place(int(odd.argmax()))}: column {title!r} is mostly numbers, but holds "
+            f"{cells.text(int(odd.argmax()))!r}. Correct it or leave it empty; if the column holds labels, pass "
+            f"groups=[{title!r}]."
         )
-    commas = [row for row, value in enumerate(values) if value and "," in value]
-    if commas and (any("." in value for value in present) or all(_THOUSANDS.fullmatch(cells[row]) for row in commas)):
-        raise DataError(
-            f"{name}, line {lines[commas[0]]}: the comma in {cells[commas[0]]!r} (column {title!r}) may mark "
-            "decimals or thousands. Save the column with decimal points and no thousands separator."
-        )
+    _require_clear_marks(title, cells, present, place)
     numbers = pd.to_numeric(pd.Series([value and value.replace(",", ".") for value in values], dtype=object))
     # As labels, 1.1 and 1.10 are two groups.
-    return pd.Series(values) if as_text and numbers.nunique() < len(set(present)) else numbers
+    return cells.spread(values, object) if is_label and numbers.nunique() < len(present) else cells.spread(numbers)
+
+
+def _require_clear_marks(title: str, cells: Cells, present: list[str], place: Place) -> None:
+    commas = [value for value in present if "," in value]
+    if commas and (any("." in value for value in present) or all(map(_THOUSANDS.fullmatch, commas))):
+        raise DataError(
+            f"{place(cells.first_row(commas[0].__eq__) or 0)}: the comma in {commas[0]!r} (column {title!r}) may mark "
+            "decimals or thousands. Save the column with decimal points and no thousands separator."
+        )

@@ -6,11 +6,10 @@ import numpy as np
 
 from ddml.arrays import Array
 from ddml.density.integrated.design import COUNT, RatesOnSize
-from ddml.density.lines import lagged, lines_of
+from ddml.density.lines import lines_of
 from ddml.errors import ModelError
 
 _MOST_TRIES, _MOST_ANIMALS = 50, 1e9
-_VITAL = ("phi_juvenile", "phi_adult", "fecundity", "immigration")
 
 
 class Records(NamedTuple):
@@ -29,46 +28,50 @@ def drawn_records(
     """The real population lasted, so one that dies out is drawn again, with new random years."""
     point = point.copy()
     for _ in range(_MOST_TRIES):
-        if (sizes := _drawn_sizes(design, point, initial, sex_ratio, rng)) is not None:
-            break
+        if (records := _drawn_years(design, point, initial, sex_ratio, observed, rng)) is not None:
+            return records
         point[design.latent] = rng.standard_normal(len(design.latent))
-    else:
-        raise ModelError("Simulated populations die out or grow without bound under these coefficients.")
-    now, rates = design.density(sizes)[None, :, None], {}
-    for name, line in lines_of(design, design.blocks, point[None]).items():
-        span = slice(line.base.shape[1])
-        rates[name] = design.rate(name, line.at(span, now[:, span], lagged(now)[:, span]), span)[0, :, 0]
-    juveniles, adults = (
-        _drawn_marray(own.sum(axis=1), rates[first], rates["phi_adult"], rates["p"], rng)
-        for own, first in ((observed.juveniles, "phi_juvenile"), (observed.adults, "phi_adult"))
-    )
-    fledglings = rng.poisson(observed.broods * rates["fecundity"][:, None])
-    return Records(
-        juveniles, adults, observed.broods, fledglings, design.sizes.drawn(sizes, point[design.slices[COUNT]], rng)
-    )
+    raise ModelError("Simulated populations die out or grow without bound under these coefficients.")
 
 
-def _drawn_sizes(
-    design: RatesOnSize, point: Array, initial: int, sex_ratio: float, rng: np.random.Generator
-) -> Array | None:
-    lines = lines_of(design, [name for name in _VITAL if name in design.blocks], point[None])
-    sizes = np.full(len(design.sizes.counts), float(initial))
-    for t in range(len(sizes) - 1):
+def _drawn_years(
+    design: RatesOnSize, point: Array, initial: int, sex_ratio: float, observed: Records, rng: np.random.Generator
+) -> Records | None:
+    """Each kind of data follows the model, but marked animals and followed broods are part of the population.
+
+    Their luck then moves its size too, as in a real study, which biases slopes further than independent data would.
+    """
+    lines, n_years = lines_of(design, design.blocks, point[None]), len(observed.counts)
+    sizes, fledglings = np.full(n_years, initial), np.zeros_like(observed.broods, dtype=np.int64)
+    released = np.array([own.sum(axis=1) for own in (observed.juveniles, observed.adults)], dtype=np.int64)
+    cells, alive = np.zeros((2, n_years - 1, n_years), dtype=np.int64), np.zeros_like(released)
+    for t in range(n_years):
         now, before = design.density(sizes[[t, max(t - 1, 0)]])
-        rates = {name: design.rate(name, line.at(t, now, before), t).item() for name, line in lines.items()}
-        gain = sizes[t] * (sex_ratio * rates["fecundity"] * rates["phi_juvenile"] + rates.get("immigration", 0.0))
-        if not gain < _MOST_ANIMALS:
+        names = lines if t < n_years - 1 else ["fecundity"]
+        rates = {name: design.rate(name, lines[name].at(t, now, before), t).item() for name in names}
+        size, broods, fecundity = int(sizes[t]), observed.broods[t, 0], rates["fecundity"]
+        if not (size and max(size, broods) * (1 + fecundity + rates.get("immigration", 0.0)) < _MOST_ANIMALS):
             return None
-        sizes[t + 1] = rng.poisson(gain) + rng.binomial(int(sizes[t]), rates["phi_adult"])
-    return sizes if sizes.all() else None
+        fledglings[t] = rng.poisson(broods * fecundity)
+        if t == n_years - 1:
+            break
+        young = rng.binomial(fledglings[t, 0], sex_ratio * min(size / broods, 1) if broods else 0)
+        young += rng.poisson(sex_ratio * max(size - broods, 0) * fecundity)
+        alive[1, t] = released[1, t]
+        marked, alive = alive.sum(), rng.binomial(alive, rates["phi_adult"])
+        adults = _survivors(size, marked, alive.sum(), rates["phi_adult"], rng)
+        alive[0, t] = rng.binomial(released[0, t], rates["phi_juvenile"])
+        recruits = _survivors(young, released[0, t], alive[0, t], rates["phi_juvenile"], rng)
+        sizes[t + 1] = adults + recruits + rng.poisson(size * rates.get("immigration", 0.0))
+        cells[..., t] = rng.binomial(alive, rates["p"])
+        alive -= cells[..., t]
+    cells[..., -1] = released - cells.sum(axis=2)
+    counts = design.sizes.drawn(sizes.astype(float), point[design.slices[COUNT]], rng)
+    return Records(cells[0], cells[1], observed.broods, fledglings, counts)
 
 
-def _drawn_marray(released: Array, first: Array, phi: Array, p: Array, rng: np.random.Generator) -> Array:
-    cells, alive = np.zeros((len(p), len(p) + 1), dtype=np.int64), np.zeros(len(p), dtype=np.int64)
-    for t in range(len(p)):
-        alive = rng.binomial(alive, phi[t])
-        alive[t] = rng.binomial(released[t], first[t])
-        cells[:, t] = rng.binomial(alive, p[t])
-        alive -= cells[:, t]
-    cells[:, -1] = released - cells.sum(axis=1)
-    return cells
+def _survivors(size: int, marked: int, marked_survivors: int, phi: float, rng: np.random.Generator) -> int:
+    """A binomial draw from `size` animals, of which as many as can be are the marked ones."""
+    shared = min(size, marked)
+    known = rng.hypergeometric(marked_survivors, marked - marked_survivors, shared) if shared else 0
+    return int(known + rng.binomial(size - shared, phi))

@@ -87,6 +87,7 @@ class IPM(Resampled, WithoutHistories):
     )
     _DERIVED = ("N", "lam")
     _MIXED_RESULTS = IPMResults
+    _MODE_CURE = "Look for a misprint in the counts, or try count_error='lognormal' or a simpler model."
     _IS_LATENT = True
 
     _design: RatesOnSize

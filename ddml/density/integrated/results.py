@@ -52,6 +52,8 @@ class IPMResults(SlopeResults):
         """
         normal_quantile(alpha)
         sizes, design = self._estimates("N"), self.model._design
+        if not np.nanstd(self.model._sizes.counts) > 0:
+            raise ModelError("Every count is the same, so growth cannot be regressed on size.")
         normals = np.random.default_rng(0).standard_normal((_DRAWS // 2, sizes.loadings.shape[1]))
         draws = sizes.values * np.exp(np.vstack([normals, -normals]) @ sizes.loadings.T / sizes.values)
         intercepts, slopes, errors = regressions(draws, design.density(draws))
@@ -73,6 +75,7 @@ class IPMResults(SlopeResults):
         Survival comes from the recaptures alone and fecundity from the broods alone, with the same formulas.
         """
         fit = self.model._naive().fit()
+        fit = fit if self.c_hat == 1 else fit.with_c_hat(self.c_hat)
         table = fit.slopes()
         table.loc["lam.density"] = fit.growth_regression()[table.columns]
         return table

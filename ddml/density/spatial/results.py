@@ -23,12 +23,13 @@ from ddml.inference.parallel import parallel_map
 from ddml.inference.resampling import check_failures, resample_seeds
 from ddml.inference.solution import Quantity
 from ddml.inference.status import Range
+from ddml.likelihoods.spatial import Values
 from ddml.models.intervals import Intervals
 
 if TYPE_CHECKING:
     from ddml.density.spatial.model import DensitySCR
 
-_STEP, _NEARLY_ALL = 1e-4, 0.9
+_STEP, _NEARLY_ALL, _COARSEST, _MOST_AT_EDGE = 1e-4, 0.9, 1.3, 0.3
 
 
 class SpatialResults(Maps, SlopeTests):
@@ -155,9 +156,25 @@ class SpatialResults(Maps, SlopeTests):
 
     def _problems(self) -> Iterator[tuple[type[DdmlWarning], str]]:
         yield from super()._problems()
-        if not (self.model.pool and self.converged):
+        if not self.converged:
             return
-        values = self.model._evaluation.parameters(self._solution.maximum.point)[1]
+        model, values = self.model, self.model._evaluation.parameters(self._solution.maximum.point)[1]
+        # An animal's use has the standard deviation sqrt(3) / kappa along each axis.
+        if model.spacing > _COARSEST * (spread := min(3**0.5 / values.kappa, model._survey.spreads[0])):
+            yield (
+                ReliabilityWarning,
+                f"The mask's spacing of {model.spacing:g} is coarse beside the {spread:.2g} over which animals range, "
+                "which biases kappa and abundance. See mask_check().",
+            )
+        if (share := self._edge_share(values)) > _MOST_AT_EDGE:
+            yield (
+                ReliabilityWarning,
+                f"Animals centred at the edge of the landscape are caught {share:.0%} as often as those in the best "
+                "places. Unless the habitat ends there, abundance and density are wrong: add sites beyond the "
+                "detectors, and widen the bounds or the buffer.",
+            )
+        if not model.pool:
+            return
         entry = np.broadcast_to(self._by_time("entry").values, len(self._times) - 1)
         if (used := 1 - (1 - values.first) * np.prod((1 - entry) ** np.diff(self._times))) > _NEARLY_ALL:
             yield (
@@ -165,6 +182,16 @@ class SpatialResults(Maps, SlopeTests):
                 f"About {used:.0%} of the pool of {self.model.pool} enters, so it limits abundance and mimics density "
                 "dependence. Use a larger pool, or pool=None.",
             )
+
+    def _edge_share(self, values: Values) -> float:
+        """The mean rate of detection from the outermost cells, over that from the best tenth of all."""
+        from scipy.ndimage import binary_erosion
+
+        mask = self.model._evaluation.mask
+        kernel, shape = mask.kernels(values.kappa)[0], (len(mask.y), len(mask.x))
+        rates = kernel @ values.exposure.sum(axis=0) / (kernel @ np.ones(kernel.shape[1]) + ~mask.valid)
+        edge = mask.valid & ~binary_erosion(mask.valid.reshape(shape)).ravel()
+        return float(rates[edge].mean() / np.quantile(rates[mask.valid], 0.9))
 
     def _notes(self) -> list[str]:
         model, notes = self.model, super(SlopeTests, self)._notes()
