@@ -34,5 +34,13 @@ def no_density(rng):
     return recovered(rng, (0, 0), 2.5)
 
 
+def score_at_the_truth(rng):
+    """An objective whose mean gradient at the truth is 0 has only the bias of a small sample. Nothing is fitted."""
+    model = ddml.DensitySCR(spatial_study(rng)[0], pool=200, **SPATIAL_FORMULAS)
+    truth = [1, -0.4, -1, -0.6, 0.6, -0.3, 0.7, -0.6, 0.3, np.log(2.5), np.log(2.5), np.log(0.4 / 0.6)]
+    score = dict(zip(model.exog_names, model.score(np.array(truth)), strict=True))
+    return {name: (own, 0, True) for name, own in score.items() if name.startswith(("phi", "entry"))}
+
+
 if __name__ == "__main__":
-    main([dispersal, fixed_centres, no_density], __doc__, n_sets=50)
+    main([dispersal, fixed_centres, no_density, score_at_the_truth], __doc__, n_sets=50)

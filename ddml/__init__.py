@@ -13,6 +13,7 @@ from ddml.density.barker import BarkerRegression
 from ddml.density.integrated.individuals import simulate_population
 from ddml.density.integrated.model import IPM
 from ddml.density.joint import JointPradel
+from ddml.density.planning.power import power
 from ddml.density.pradel import DensityPradel
 from ddml.density.selection import density_models
 from ddml.density.spatial.model import DensitySCR
@@ -83,6 +84,7 @@ __all__ = [
     "goodness_of_fit",
     "load",
     "load_sample",
+    "power",
     "read",
     "read_marray",
     "read_table",

@@ -85,8 +85,11 @@ def parser() -> argparse.ArgumentParser:
     describe = commands.add_parser("describe", help="show what is understood of a file", allow_abbrev=False)
     describe.add_argument("--json", action="store_true", help="print the report as one JSON object")
     _add_reading(describe)
-    command("demo", "analyse a simulated sample", 99)
-    _add_reading(command("analyze", "rank Pradel models, estimate their rates, and test for density dependence", 499))
+    demo = command("demo", "analyse a simulated sample", 99)
+    analyze = command("analyze", "rank Pradel models, estimate their rates, and test for density dependence", 499)
+    for own in (demo, analyze):
+        own.add_argument("--report", metavar="OUT.html", help="also write one self-contained page, with plots")
+    _add_reading(analyze)
     fit = command("fit", "fit one model", 499)
     _add_reading(fit)
     _add_model(fit)

@@ -7,10 +7,12 @@ import os
 import sys
 from collections.abc import Iterator, Sequence
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 from ddml import __version__
 from ddml.cli.flags import COLUMNS, FORMULAS, MODELS, group_option, parser
+from ddml.data.files import write_atomically
 from ddml.data.histories import Histories
 from ddml.data.reading.files import read_table
 from ddml.data.reading.read import read
@@ -19,6 +21,7 @@ from ddml.density.joint import JointPradel
 from ddml.errors import DataError, ModelError, listing
 from ddml.models.jolly_seber import JollySeber
 from ddml.report.analysis import analyze
+from ddml.report.page import html_page
 from ddml.report.sections import Section, as_json
 from ddml.report.single_fit import report_data, report_fit
 
@@ -39,11 +42,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
-        if options.json:
-            print(as_json(_sections(options), {"ddml_version": __version__, "command": options.command}), flush=True)
-        else:
-            for position, section in enumerate(_sections(options)):
-                print("\n" * bool(position) + str(section), flush=True)
+        _run(options)
     except (DataError, ModelError) as error:
         print(f"ddml: error: {error}", file=sys.stderr)
         return 2
@@ -53,10 +52,45 @@ def main(argv: Sequence[str] | None = None) -> int:
     return 0
 
 
+def _run(options: argparse.Namespace) -> None:
+    report, sections = getattr(options, "report", None), list[Section]()
+    if report is not None:
+        _check_report_path(Path(report), getattr(options, "file", None))
+    for section in _sections(options):
+        if not options.json:
+            print("\n" * bool(sections) + str(section), flush=True)
+        sections.append(section)
+    if report is not None:
+        write_atomically(report, _page(options, sections))
+    if options.json:
+        print(as_json(sections, {"ddml_version": __version__, "command": options.command}), flush=True)
+    elif report is not None:
+        print(f"\nThe report is in {report}.")
+
+
+def _check_report_path(path: Path, source: str | None) -> None:
+    """Before minutes of work."""
+    if path.is_dir() or not path.parent.is_dir():
+        raise DataError(f"--report: cannot write {path}. Give a file's name in a folder that exists.")
+    if source and path.exists() and Path(source).exists() and path.samefile(source):
+        raise DataError(f"--report: {path} is the data file. Choose another name.")
+
+
+def _page(options: argparse.Namespace, sections: list[Section]) -> str:
+    if options.command == "demo":
+        return html_page(sections, "A simulated sample", "ddml.load_sample()", options.seed)
+    arguments = [repr(options.file), *(f"{name}={value!r}" for name, value in _reading(options).items())]
+    return html_page(sections, Path(options.file).name, f"ddml.read({', '.join(arguments)})", options.seed)
+
+
+def _reading(options: argparse.Namespace) -> dict[str, Any]:
+    return ({"groups": group_option(options.groups)} if options.groups else {}) | _given(options, _OF_READING)
+
+
 def _sections(options: argparse.Namespace) -> Iterator[Section]:
     if options.command == "demo":
         return analyze(load_sample, _DEMO, options.n_boot, options.seed)
-    load = partial(read, options.file, groups=group_option(options.groups), **_given(options, _OF_READING))
+    load = partial(read, options.file, **_reading(options))
     source = f"Read from {options.file}"
     if options.command == "describe":
         return report_data(load, source)

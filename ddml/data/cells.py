@@ -20,10 +20,21 @@ class Cells(NamedTuple):
     @classmethod
     def of(cls, column: Any) -> "Cells":
         """Texts are in the order of their first rows, without outer spaces. A missing value is empty."""
-        codes, values = pd.factorize(column, use_na_sentinel=False)
-        texts = [own.strip() if type(own) is str else as_text(own) for own in values.tolist()]
-        merged, distinct = pd.factorize(np.array(texts, dtype=object))
-        return cls(merged.astype(np.int32)[codes], distinct.tolist())
+        codes, values = pd.factorize(column)
+        given = values.tolist()
+        texts = [own.strip() if type(own) is str else as_text(own) for own in given]
+        if texts == given and codes.min(initial=0) == 0:
+            return cls(codes.astype(np.int32), texts)
+        merged, distinct = pd.factorize(np.array([*texts, ""], dtype=object))
+        return cls(merged[codes], distinct.tolist()).rows(slice(None))
+
+    def rows(self, chosen: Array | slice) -> "Cells":
+        codes, used = pd.factorize(self.codes[chosen])
+        return Cells(codes.astype(np.int32), np.array(self.texts, dtype=object)[used].tolist())
+
+    @property
+    def filled(self) -> Array:
+        return self.codes != (self.texts.index("") if "" in self.texts else -1)
 
     def first_row(self, chosen: Callable[[str], Any]) -> int | None:
         code = next((code for code, text in enumerate(self.texts) if chosen(text)), None)

@@ -71,8 +71,9 @@ def frame_from_records(
     rows = np.flatnonzero((occasion >= 0) & (_flags(table, roles.caught, place) if roles.caught else True))
     if not rows.size or len(ids.texts) * len(occasions.names) > _MOST_CELLS:
         raise DataError(f"{rows.size} captures fall on {len(occasions.names)} occasions. Choose another period.")
-    rows = rows[np.argsort(occasion[rows], kind="stable")]
-    known, animal = np.unique(ids.codes[rows], return_inverse=True)
+    rows = rows[np.argsort(occasion[rows].astype(np.int16), kind="stable")]
+    is_known = np.bincount(ids.codes[rows], minlength=len(ids.texts)) > 0
+    known, animal = np.flatnonzero(is_known), (np.cumsum(is_known) - 1)[ids.codes[rows]]
     symbols, states = np.zeros((len(known), len(occasions.names)), np.uint8), _states(table, roles.state, rows, place)
     symbols[animal, occasion[rows]] = states
     if (clash := np.flatnonzero(symbols[animal, occasion[rows]] != states)).size:
@@ -94,8 +95,11 @@ def frame_from_records(
 
 def _checked_ids(ids: Cells, place: Place) -> Cells:
     # Letters such as NA can be a real mark, but taken as one they would join all the unread animals.
-    if (row := ids.first_row(lambda text: text.lower() in MISSING)) is not None:
+    if (row := ids.first_row(lambda text: len(text) < 5 and text.lower() in MISSING)) is not None:
         raise DataError(f"{place(row)}: the id is {ids.text(row)!r}. Name the animal, or remove the row.")
+    joined = "\0".join(ids.texts)
+    if " " not in joined and joined in (joined.upper(), joined.lower()):
+        return ids
     folded = pd.Series([text.casefold().replace(" ", "") for text in ids.texts], dtype=object)
     if (again := folded.duplicated()).any():
         alike = [repr(ids.texts[code]) for code in np.flatnonzero(folded == folded[again.idxmax()])]
@@ -180,7 +184,8 @@ def _first_values(captures: pd.DataFrame, animal: Array) -> pd.DataFrame:
     """Each animal's first value that is not missing."""
     varying, captures = [], captures.copy()
     for name, column in captures.items():
-        cells, known = Cells.of(column), column.notna().to_numpy()
+        cells = Cells.of(column)
+        known = cells.filled
         folded = pd.factorize(np.array([text.casefold() for text in cells.texts], object))[0]
         if _varies(folded[cells.codes][known], animal[known]):
             varying.append(name)

@@ -106,7 +106,7 @@ def _corrected(model: Resampled, null: Marginal, held: dict[int, float]) -> Arra
     point = restricted.point.copy()
     point[design.latent] = 0.0
     information = laplace.information(restricted)
-    for sd in model._noisy_sds:
+    for sd in model._noisy_sds(held):
         if information[sd, sd] > 0:
             point[sd] = np.sqrt(point[sd] ** 2 + _CAUTION * 2 * point[sd] / np.sqrt(information[sd, sd]))
 

@@ -7,7 +7,7 @@ from scipy.special import chdtrc, ndtr
 
 from ddml.arrays import Array
 from ddml.density.bootstrap import Null
-from ddml.inference.parallel import parallel_map
+from ddml.inference.parallel import Jobs, parallel_map
 from ddml.inference.resampling import check_failures
 
 ALTERNATIVES = ("less", "greater", "two-sided")
@@ -49,7 +49,7 @@ class DensityTest:
 
 
 def bootstrap_test(
-    null: Null, name: str, alternative: str, seeds: list[np.random.SeedSequence], n_jobs: int, df: int
+    null: Null, name: str, alternative: str, seeds: list[np.random.SeedSequence], n_jobs: Jobs, df: int
 ) -> DensityTest:
     roots = simulated_roots(null, seeds, n_jobs, "Density test")
     check_failures(len(seeds), len(seeds) - len(roots))
@@ -65,6 +65,6 @@ def bootstrap_test(
     )
 
 
-def simulated_roots(null: Null, seeds: list[np.random.SeedSequence], n_jobs: int, title: str) -> Array:
+def simulated_roots(null: Null, seeds: list[np.random.SeedSequence], n_jobs: Jobs, title: str) -> Array:
     roots = np.array(parallel_map(null.resample, seeds, n_jobs, title))
     return roots[~np.isnan(roots)]

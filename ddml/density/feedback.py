@@ -124,7 +124,8 @@ class Feedback(Design):
         now = self.density(log_index[:, :-1])
         before = lagged(now)
         phi_predictor = lines["phi"].at(every, now, before)
-        phi, recruits = self.survival(phi_predictor, every), np.exp(lines[self.driver].at(every, now, before))
+        with np.errstate(over="ignore"):
+            phi, recruits = self.survival(phi_predictor, every), np.exp(lines[self.driver].at(every, now, before))
         latent = np.where(self._later, recruits + phi if self.driver == "f" else recruits, first)
         lam, floor_slope = self.floored(latent, phi, every)
         if lam is not latent and not with_floor:

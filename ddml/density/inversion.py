@@ -9,6 +9,7 @@ from ddml.arrays import Array
 from ddml.density.bootstrap import Null
 from ddml.density.calibrated import simulated_roots
 from ddml.errors import ModelError, ReliabilityWarning, warn
+from ddml.inference.parallel import Jobs
 from ddml.inference.resampling import check_failures
 
 _MOST_EXTENSIONS, _PILOT = 6, 8
@@ -59,7 +60,7 @@ class Trials:
     centre: float
     alpha: float
     seeds: list[np.random.SeedSequence]
-    n_jobs: int
+    n_jobs: Jobs
     roots: dict[float, float] = field(default_factory=dict)
     quantiles: dict[float, Array] = field(default_factory=dict)
     leads: dict[float, float] = field(default_factory=dict)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+from collections.abc import Collection
 from dataclasses import replace
 from numbers import Real
 from typing import TYPE_CHECKING, Any, ClassVar, Self
@@ -161,8 +162,7 @@ class DensityPradel(Resampled, Pradel):
     def _drift(self, points: Array) -> Array:
         return self._design.reals(points)["log_index"][:, -1].mean(axis=1, keepdims=True)
 
-    @property
-    def _noisy_sds(self) -> list[int]:
+    def _noisy_sds(self, held: Collection[int]) -> list[int]:
         return self._design.sds_of(self._driver)
 
     @property

@@ -1,6 +1,7 @@
 """What a model states so that its slopes on density can be tested by simulation."""
 
 from abc import abstractmethod
+from collections.abc import Collection
 from typing import Self
 
 import numpy as np
@@ -26,9 +27,8 @@ class Resampled(FormulaModel):
     def _drift(self, points: Array) -> Array:
         """The log of the growth over the whole study, by (batch, 1)."""
 
-    @property
-    def _noisy_sds(self) -> list[int]:
-        """The deviations that a null fit must not put too low."""
+    def _noisy_sds(self, held: Collection[int]) -> list[int]:
+        """The deviations that a fit with these slopes held must not put too low."""
         return []
 
     def _warm_start(self, truth: Array) -> Array:

@@ -19,6 +19,7 @@ from ddml.density.inversion import DensityInterval, Trials, inverted_test
 from ddml.design.formula import SQUARED
 from ddml.errors import ModelError, ReliabilityWarning, choices, warn
 from ddml.inference.estimates import normal_quantile
+from ddml.inference.parallel import Jobs
 from ddml.inference.resampling import resample_seeds
 from ddml.models.mixed_fitting import refit
 from ddml.models.mixed_results import ZERO_SD, MixedResults
@@ -42,7 +43,7 @@ class SlopeTests(Results):
         n_boot: int = 499,
         alternative: str | None = None,
         seed: Seed = None,
-        n_jobs: int = 1,
+        n_jobs: Jobs = 1,
     ) -> DensityTest:
         """Test a slope on density by parametric bootstrap (Dennis and Taper 1994).
 
@@ -58,7 +59,7 @@ class SlopeTests(Results):
         alternative : {"less", "greater", "two-sided"}
             ``"less"``, the default, looks for regulation. Several density terms are tested together, ``"two-sided"``.
         seed : int, optional
-        n_jobs : int
+        n_jobs : int or dask.distributed.Client
             The number of processes, or -1 for every core. It does not change the result.
         """
         name, slopes = self._slopes(parameter)
@@ -75,7 +76,7 @@ class SlopeTests(Results):
         alpha: float = 0.05,
         n_boot: int = 199,
         seed: Seed = None,
-        n_jobs: int = 1,
+        n_jobs: Jobs = 1,
     ) -> DensityInterval:
         """A slope on density corrected for bias, with the interval of slopes that `density_test` would accept.
 

@@ -1,16 +1,25 @@
-"""One map for seeded tasks, which gives the same results on any number of cores."""
+"""One map for seeded tasks, which gives the same results on any number of cores or on a Dask cluster."""
 
-from collections.abc import Callable, Sequence
+import threading
+from collections.abc import Callable, Generator, Iterator, Sequence
+from contextlib import closing
+from functools import cache, partial
 from numbers import Integral
-from typing import TypeVar
+from typing import TYPE_CHECKING, Any, TypeAlias, TypeVar
 
 import numpy as np
 
 from ddml.arrays import Seed
 from ddml.errors import ModelError
 
+if TYPE_CHECKING:
+    from distributed import Client
+
+Jobs: TypeAlias = "int | Client"
 Task = TypeVar("Task")
 Result = TypeVar("Result")
+
+_BATCHES_A_WORKER, _TURN = 16, threading.RLock()
 
 
 def task_seeds(seed: Seed, n_tasks: int) -> list[np.random.SeedSequence]:
@@ -22,13 +31,66 @@ def task_seeds(seed: Seed, n_tasks: int) -> list[np.random.SeedSequence]:
     return np.random.SeedSequence(entropy.tolist()).spawn(n_tasks)
 
 
-def parallel_map(function: Callable[[Task], Result], tasks: Sequence[Task], n_jobs: int, title: str) -> list[Result]:
-    """The results in the order of the tasks. A terminal shows a progress bar."""
+def parallel_map(function: Callable[[Task], Result], tasks: Sequence[Task], n_jobs: Jobs, title: str) -> list[Result]:
+    """The results in the order of the tasks."""
+    results = dict(as_finished(function, tasks, n_jobs, title))
+    return [results[number] for number in range(len(tasks))]
+
+
+def as_finished(
+    function: Callable[[Task], Result], tasks: Sequence[Task], n_jobs: Jobs, title: str, *, batch: int | None = None
+) -> Iterator[tuple[int, Result]]:
+    """Each task's number and result, in any order. A terminal shows a progress bar."""
     # Imported here, so that a script that never resamples does not pay for them.
-    from joblib import Parallel, delayed
+    from joblib import Parallel, delayed, effective_n_jobs
     from tqdm import tqdm
 
-    if not isinstance(n_jobs, Integral) or n_jobs == 0:
-        raise ModelError(f"n_jobs is {n_jobs!r}. Give a number of processes, or -1 for every core.")
-    results = Parallel(n_jobs=n_jobs, return_as="generator")(delayed(function)(task) for task in tasks)
-    return list(tqdm(results, desc=title, total=len(tasks), disable=None, leave=False))
+    is_cluster = hasattr(n_jobs, "submit") and hasattr(n_jobs, "nthreads")
+    if not is_cluster and (not isinstance(n_jobs, Integral) or n_jobs == 0):
+        raise ModelError(f"n_jobs is {n_jobs!r}. Give a number of processes, -1 for every core, or a Dask client.")
+    # The function carries a whole fit, so it is sent once for several tasks.
+    n_workers = max(len(n_jobs.nthreads()), 1) if is_cluster else effective_n_jobs(n_jobs)  # type: ignore[union-attr]
+    size = batch or (1 if n_jobs == 1 else max(len(tasks) // (_BATCHES_A_WORKER * n_workers), 1))
+    numbered = list(enumerate(tasks))
+    batches = [numbered[start : start + size] for start in range(0, len(tasks), size)]
+    if is_cluster:
+        finished = _on_cluster(n_jobs, function, batches)
+    else:
+        finished = Parallel(n_jobs, return_as="generator", batch_size=1)(
+            delayed(_run)(function, own) for own in batches
+        )
+    with closing(finished), tqdm(desc=title, total=len(tasks), disable=None, leave=False) as bar:
+        for results in finished:
+            bar.update(len(results))
+            yield from results
+
+
+def _on_cluster(client: Any, function: Callable[[Any], Any], batches: list[Any]) -> Generator[Any, None, None]:
+    """Nothing is scattered, so the scheduler can give the tasks of a worker that dies to another."""
+    from distributed import as_completed
+
+    futures = [client.submit(_run_alone, partial(_run, function, own), pure=False) for own in batches]
+    try:
+        for future in as_completed(futures, loop=client.loop):
+            yield future.result()
+    finally:
+        client.cancel(futures)
+
+
+def _run_alone(job: Callable[[], Any]) -> Any:
+    """Filters of warnings and limits on threads belong to the process, so a worker's threads take turns."""
+    with _TURN:
+        return job()
+
+
+def _run(function: Callable[[Task], Result], batch: list[tuple[int, Task]]) -> list[tuple[int, Result]]:
+    """One BLAS thread keeps workers from crowding each other, and sums in the same order everywhere."""
+    with _thread_pools().limit(limits=1):
+        return [(number, function(task)) for number, task in batch]
+
+
+@cache
+def _thread_pools() -> Any:
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()

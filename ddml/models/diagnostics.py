@@ -11,6 +11,7 @@ import pandas as pd
 from ddml.arrays import Array, Seed
 from ddml.data.factors import distinct_rows
 from ddml.errors import ModelError, ReliabilityWarning, listing, warn
+from ddml.inference.parallel import Jobs
 from ddml.inference.resampling import resample_seeds
 from ddml.likelihoods.by_history import Distinct
 from ddml.models.refits import measured_refits
@@ -93,7 +94,7 @@ class Diagnostics:
             raise ModelError("The model leaves no degrees of freedom, so it has no c-hat. Use a simpler one.")
         return float((histories.animals @ ratios - histories.animals.sum()) / spread * free_cells / df)
 
-    def bootstrap_c_hat(self, *, n_boot: int = 199, seed: Seed = None, n_jobs: int = 1) -> BootstrapFit:
+    def bootstrap_c_hat(self, *, n_boot: int = 199, seed: Seed = None, n_jobs: Jobs = 1) -> BootstrapFit:
         """The deviance against those of studies simulated from this fit, as in MARK's bootstrap.
 
         The result has ``c_hat`` and ``pvalue``. With sparse histories it understates a large c-hat.

@@ -10,6 +10,7 @@ import pandas as pd
 from ddml.arrays import Seed
 from ddml.errors import ModelError, choices
 from ddml.inference.estimates import Estimates
+from ddml.inference.parallel import Jobs
 from ddml.inference.solution import Quantity
 from ddml.models.profiles import profile_intervals
 from ddml.models.refits import bootstrap_intervals
@@ -27,7 +28,7 @@ class Intervals(NamedTuple):
     alpha: float = 0.05
     n_boot: int = 499
     seed: Seed = None
-    n_jobs: int = 1
+    n_jobs: Jobs = 1
 
     def checked(self) -> Intervals:
         if self.method not in METHODS:

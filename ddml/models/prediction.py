@@ -8,6 +8,7 @@ import pandas as pd
 
 from ddml.arrays import Array, Seed
 from ddml.design.new_rows import checked_rows
+from ddml.inference.parallel import Jobs
 from ddml.inference.solution import Quantity
 from ddml.models.intervals import Intervals
 
@@ -25,7 +26,7 @@ class Prediction:
         self.predicted, self.se = table["estimate"].to_numpy(), table["se"].to_numpy()
 
     def summary_frame(
-        self, alpha: float = 0.05, *, method: str = "wald", n_boot: int = 499, seed: Seed = None, n_jobs: int = 1
+        self, alpha: float = 0.05, *, method: str = "wald", n_boot: int = 499, seed: Seed = None, n_jobs: Jobs = 1
     ) -> pd.DataFrame:
         """``estimate``, ``se``, ``lower``, ``upper`` and ``status``, with the index of the new rows.
 

@@ -14,7 +14,7 @@ from ddml.arrays import Array
 from ddml.errors import ConvergenceWarning, ModelError, listing, warn
 from ddml.inference.estimates import CONFOUNDED, FIXED, Estimates, normal_quantile
 from ddml.inference.maximum import Search
-from ddml.inference.parallel import parallel_map
+from ddml.inference.parallel import Jobs, parallel_map
 from ddml.inference.solution import Quantity
 from ddml.inference.tether import Knot, RowProfile
 from ddml.plots.figures import profile_plot
@@ -58,7 +58,7 @@ class Profile:
 
 
 def profile_intervals(
-    fit: Results, quantity: Quantity, estimates: Estimates, name: str, alpha: float, n_jobs: int
+    fit: Results, quantity: Quantity, estimates: Estimates, name: str, alpha: float, n_jobs: Jobs
 ) -> Array:
     """The two ends of each row."""
     z = normal_quantile(alpha) * np.sqrt(fit.c_hat)

@@ -12,7 +12,7 @@ import numpy as np
 from ddml.arrays import Array, Seed
 from ddml.errors import DdmlWarning, ModelError, ReliabilityWarning, listing, warn
 from ddml.inference.estimates import CONFOUNDED, Estimates
-from ddml.inference.parallel import parallel_map
+from ddml.inference.parallel import Jobs, parallel_map
 from ddml.inference.resampling import check_failures, resample_seeds
 from ddml.inference.solution import Quantity
 
@@ -24,7 +24,7 @@ Measure = Callable[["Results", Array, np.random.Generator], Array | float | None
 
 
 def measured_refits(
-    fit: Results, measure: Measure, seeds: list[np.random.SeedSequence], n_jobs: int, title: str
+    fit: Results, measure: Measure, seeds: list[np.random.SeedSequence], n_jobs: Jobs, title: str
 ) -> Array:
     """The measure of each refit that converges."""
     if not fit.converged:
@@ -44,7 +44,7 @@ def bootstrap_intervals(
     alpha: float,
     n_boot: int,
     seed: Seed,
-    n_jobs: int,
+    n_jobs: Jobs,
 ) -> Array:
     """Percentile intervals, with two ends for each row."""
     if fit.model._HAS_DENSITY:

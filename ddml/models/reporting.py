@@ -14,6 +14,7 @@ from ddml.data.histories import as_names
 from ddml.design.parameter import Parameter
 from ddml.errors import ModelError, choices, listing
 from ddml.inference.estimates import BOUNDARY, CONFOUNDED, OUT_OF_RANGE, Estimates, joint_covariance
+from ddml.inference.parallel import Jobs
 from ddml.models.growth import Contributions, OfSeries, geometric_mean, survivors_and_recruits
 from ddml.models.intervals import Intervals
 from ddml.models.plotting import plot_table
@@ -39,7 +40,7 @@ class ReportsEstimates(ABC):
         method: str = "wald",
         n_boot: int = 499,
         seed: Seed = None,
-        n_jobs: int = 1,
+        n_jobs: Jobs = 1,
     ) -> pd.DataFrame:
         """The estimates of a modelled or derived quantity, sorted by time.
 
@@ -61,7 +62,7 @@ class ReportsEstimates(ABC):
             percentiles.
         n_boot, seed : int
             The number of simulated studies for the bootstrap, and their seed.
-        n_jobs : int
+        n_jobs : int or dask.distributed.Client
             The number of processes for either, or -1 for every core. It does not change the result.
         """
         self._named(name)

@@ -144,6 +144,13 @@ def _series(table: pd.DataFrame, by: Sequence[str]) -> Iterator[tuple[str, pd.Da
         yield _plain(", ".join(parts)), rows
 
 
+def power_plot(table: pd.DataFrame, x: str, alpha: float, ax: Axes | None) -> Axes:
+    ax = curve_plot(table.rename(columns={"power": "estimate", "line": ""}), x, [""], "Power", ax, points=True)
+    ax.axhline(alpha, color="0.5", linestyle=":", linewidth=1)
+    ax.set_ylim(0, 1)
+    return ax
+
+
 def _axes(ax: Axes | None, height: float = 4.0) -> Axes:
     if ax is not None:
         return ax

@@ -1,6 +1,7 @@
 """A first analysis of capture histories, from the data to density dependence."""
 
 from collections.abc import Callable, Iterator
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -8,11 +9,11 @@ import pandas as pd
 from ddml.data.histories import Histories
 from ddml.density.barker import BarkerRegression
 from ddml.density.barker_results import BarkerResults
-from ddml.errors import label
+from ddml.errors import label, listing
 from ddml.inference.estimates import BOUNDARY, CONFOUNDED, OK, OUT_OF_RANGE
 from ddml.models.jolly_seber import JollySeber
 from ddml.models.summary import number, rounded
-from ddml.report.candidates import rank_candidates
+from ddml.report.candidates import candidates_code, rank_candidates
 from ddml.report.regulation import conclusion, describe_growth
 from ddml.report.sections import Section
 from ddml.selection.goodness import goodness_of_fit
@@ -38,15 +39,17 @@ def analyze(load: Callable[[], Histories], source: str, n_boot: int, seed: int) 
         section.describe(data, source)
         if list(data._states()) != ["1"]:
             data = data.collapse_states()
+            section.code.append("data = data.collapse_states()")
             section.warn("The states are ignored below. To model them, use ddml fit --model multistate.")
         if not data._intervals.all():
             data = data.collapse_periods()
+            section.code.append("data = data.collapse_periods()")
             section.warn("Each period is one occasion below. To use all of them, use ddml fit --model robust-pradel.")
     yield section
 
-    section = Section("Goodness of fit")
+    section, fits_badly = Section("Goodness of fit"), False
     with section.attempt():
-        _describe_fit_tests(section, data)
+        fits_badly = _describe_fit_tests(section, data)
     yield section
 
     section, models = Section("Pradel models"), None
@@ -54,7 +57,18 @@ def analyze(load: Callable[[], Histories], source: str, n_boot: int, seed: int) 
         models = rank_candidates(data)
         section.say("Survival (phi), capture (p) and growth (lam), ranked by AICc.")
         section.facts["models"] = models.table
-        section.show(models._text(["n_params", "llf", "criterion", "delta", "weight"]))
+        columns = {
+            "n_params": "parameters",
+            "llf": "log-likelihood",
+            "criterion": "AICc",
+            "delta": "delta",
+            "weight": "weight",
+        }
+        table = models.table[["model", *columns]].rename(columns=columns).round({"weight": 3})
+        section.show(models._text(list(columns)), table.round(dict.fromkeys(["log-likelihood", "AICc", "delta"], 2)))
+        if models._unconverged:
+            section.warn(f"These models did not converge, and may rank too low: {listing(models._unconverged)}.")
+        section.code += candidates_code(models)
     yield section
 
     section = Section("Survival, growth and abundance")
@@ -76,6 +90,13 @@ def analyze(load: Callable[[], Histories], source: str, n_boot: int, seed: int) 
         )
         recruitment = BarkerRegression.from_fit(estimates, rate="f").fit()
         _describe_slopes(section, {"survival": survival, "recruitment": recruitment})
+        section.draw("Survival against abundance, with their sampling errors.", survival.plot)
+        section.draw("Recruitment against abundance.", recruitment.plot)
+        section.code += [
+            "estimates = ddml.JollySeber(data).fit()",
+            'for rate in ("phi", "f"):',
+            "    print(ddml.BarkerRegression.from_fit(estimates, rate=rate).fit().summary())",
+        ]
     yield section
 
     section, test = Section("Density dependence (test of growth)"), None
@@ -84,21 +105,24 @@ def analyze(load: Callable[[], Histories], source: str, n_boot: int, seed: int) 
     yield section
 
     section = Section("Conclusion")
-    section.facts["conclusion"] = conclusion(test, data.n_occasions)
+    section.facts["conclusion"] = conclusion(test, data.n_occasions, fits_badly)
     section.say(section.facts["conclusion"])
     yield section
 
 
-def _describe_fit_tests(section: Section, data: Histories) -> None:
+def _describe_fit_tests(section: Section, data: Histories) -> bool:
+    """Whether the model fails them."""
     # Groups that differ would fail the tests together, but many small ones leave nothing to test.
     by = data.groups if len(data._partition(data.groups)[1]) <= _MOST_TESTED_GROUPS else []
     tests = goodness_of_fit(data, by=by)
     section.say(f"Tests of the time-dependent CJS model, for {'each ' + ' and '.join(by) if by else 'all animals'}.")
     section.show(repr(tests))
+    section.code.append(f"print(ddml.goodness_of_fit(data, by={by!r}))")
     totals = {name: getattr(tests, name) for name in ("statistic", "df", "pvalue", "c_hat", "advice")}
     section.facts["goodness_of_fit"] = totals | {"by": by, "tests": tests.table.reset_index()}
     if tests.pvalue < 0.05:
         section.warn("The analyses below do not allow for this lack of fit, and their errors are too small.")
+    return bool(tests.pvalue < 0.05)
 
 
 def _describe_rates(section: Section, models: ModelSet) -> None:
@@ -129,7 +153,11 @@ def _describe_rates(section: Section, models: ModelSet) -> None:
             cells.append(f"{'-' if status == CONFOUNDED else rounded(value, decimals)} {error}")
         table[title] = cells + [""] * (len(labels) - len(cells))
     table = table.loc[labels.sort_values(list(labels)).index] if len(labels.columns) > 1 else table
-    section.show(table.to_string(index=False, col_space={title: 15 for title, _ in shown.values()}))
+    section.show(table.to_string(index=False, col_space={title: 15 for title, _ in shown.values()}), table)
+    for name in ("phi", "p", "lam", "N"):
+        section.draw(f"{_YEARLY[name][0].capitalize()}, with 95% intervals.", partial(fit.plot, name, x="time"))
+    section.code += [f"fit = models.fits[{next(name for name, own in models.fits.items() if own is fit)!r}]"]
+    section.code += [f"for name in {list(shown)}:", "    print(fit.estimates(name))"]
     if legend := [f"{mark}: {meaning}" for mark, meaning in _MEANINGS.items() if mark in marks]:
         section.say("; ".join(legend) + ".")
     for _, problem in fit._problems():
@@ -151,7 +179,9 @@ def _describe_slopes(section: Section, fits: dict[str, BarkerResults]) -> None:
         for rate, fit in fits.items()
     }
     table = pd.DataFrame.from_dict(rows, orient="index", columns=["slope", "se", "2.5%", "97.5%", "naive slope"])
-    section.show(table.to_string(float_format=number, col_space=10))
+    section.show(
+        table.to_string(float_format=number, col_space=10), table.map(number).rename_axis("rate").reset_index()
+    )
     section.facts["barker"] = table.set_axis(["slope", "se", "lower", "upper", "naive"], axis=1).to_dict("index")
     if odds := fits["survival"]._odds_sentence(0.05):
         section.say(odds)

@@ -53,3 +53,19 @@ def _fit(data: Histories, formulas: Mapping[str, str]) -> Results:
         # Estimates out of range matter only in the model whose estimates are shown.
         warnings.simplefilter("ignore", RangeWarning)
         return Pradel(data, phi=formulas["phi"], p=formulas["p"], lam=formulas["lam"]).fit()
+
+
+def candidates_code(models: ModelSet) -> list[str]:
+    lines = [
+        "def grouped(*groups):",
+        '    columns = data.to_frame()[["ch", "freq", *groups]]',
+        "    return ddml.Histories(columns, data.intervals, data.times[0], groups=groups)",
+        "",
+        "models = ddml.compare([",
+    ]
+    for fit in models.fits.values():
+        formulas = ", ".join(f"{name}={fit.model.formulas[name]!r}" for name in _PARAMETERS)
+        lines.append(
+            f"    ddml.Pradel(grouped({', '.join(map(repr, fit.model._histories.groups))}), {formulas}).fit(),"
+        )
+    return [*lines, "])", "print(models)"]

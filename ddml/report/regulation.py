@@ -1,5 +1,9 @@
 """The report's test of density dependence in growth, and its conclusion."""
 
+from functools import partial
+
+import pandas as pd
+
 from ddml.data.histories import Histories
 from ddml.density.calibrated import DensityTest
 from ddml.density.pradel import DensityPradel
@@ -7,6 +11,8 @@ from ddml.errors import label
 from ddml.models.summary import number, rounded
 from ddml.report.candidates import grouped_by
 from ddml.report.sections import Section
+
+_SHORT = 10
 
 
 def describe_growth(section: Section, data: Histories, n_boot: int, seed: int) -> DensityTest:
@@ -32,11 +38,31 @@ def describe_growth(section: Section, data: Histories, n_boot: int, seed: int) -
             f"{level['estimate']:.2f} (se {level['se']:.2f})"
         )
     width = max(map(len, facts)) + 2
-    section.show("\n".join(f"{name + ':':{width}}{value}" for name, value in facts.items()))
+    section.show(
+        "\n".join(f"{name + ':':{width}}{value}" for name, value in facts.items()),
+        pd.DataFrame(facts.items(), columns=["", "value"]),
+    )
+    section.draw(
+        "Yearly growth against the index of abundance, with the fitted line.", partial(fit.plot, "lam", x="density")
+    )
+    section.code += [
+        'pooled = ddml.Histories(data.to_frame()[["ch", "freq"]], data.intervals, data.times[0])',
+        "density = ddml.DensityPradel(pooled).fit()",
+        f"print(density.summary(), density.density_test(n_boot={n_boot}, seed={seed}))",
+    ]
     return test
 
 
-def conclusion(test: DensityTest | None, n_occasions: int) -> str:
+def conclusion(test: DensityTest | None, n_occasions: int, fits_badly: bool) -> str:
+    doubt = (
+        "The data fail the tests of fit. Transients or unequal catchability bias every estimate here, and can mimic "
+        "density dependence, so do not rely on the following. "
+    )
+    short = f" A series of {n_occasions} occasions is too short to say much about density."
+    return doubt * fits_badly + _verdict(test, n_occasions) + short * (n_occasions < _SHORT)
+
+
+def _verdict(test: DensityTest | None, n_occasions: int) -> str:
     if test is None:
         return "Density dependence in growth could not be tested, so these data say nothing for it or against it."
     if test.pvalue <= 0.05:

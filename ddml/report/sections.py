@@ -4,10 +4,10 @@ import json
 import math
 import textwrap
 import warnings
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -17,30 +17,47 @@ from ddml.errors import DdmlWarning, ModelError
 from ddml.models.summary import WIDTH
 
 
+class Block(NamedTuple):
+    """`kind` is text, warning, refusal, table or figure. `content` is a table's frame, or draws a figure on axes."""
+
+    kind: str
+    text: str
+    content: Any = None
+
+    def __str__(self) -> str:
+        if self.kind == "table":
+            return self.text
+        return textwrap.fill(self.text, WIDTH, break_on_hyphens=False, break_long_words=False)
+
+
 @dataclass
 class Section:
-    """`blocks` are for people, and `facts` hold the same for programs."""
+    """`blocks` are for people, `facts` hold the same for programs, and `code` repeats the work in Python."""
 
     heading: str
-    blocks: list[str] = field(default_factory=list)
+    blocks: list[Block] = field(default_factory=list)
     facts: dict[str, Any] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
+    code: list[str] = field(default_factory=list)
     refusal: str | None = None
 
     def say(self, text: str) -> None:
-        self.blocks.append(textwrap.fill(text, WIDTH, break_on_hyphens=False, break_long_words=False))
+        self.blocks.append(Block("text", text))
 
-    def show(self, table: str) -> None:
-        self.blocks.append(table)
+    def show(self, text: str, table: pd.DataFrame | None = None) -> None:
+        self.blocks.append(Block("table", text, table))
+
+    def draw(self, caption: str, plot: Callable[..., Any]) -> None:
+        self.blocks.append(Block("figure", caption, plot))
 
     def warn(self, text: str) -> None:
         if text not in self.warnings:
             self.warnings.append(text)
-            self.say(f"Warning: {text}")
+            self.blocks.append(Block("warning", f"Warning: {text}"))
 
     def refuse(self, reason: str) -> None:
         self.refusal = reason
-        self.say(f"Not done: {reason}")
+        self.blocks.append(Block("refusal", f"Not done: {reason}"))
 
     @contextmanager
     def listening(self) -> Iterator[None]:
@@ -69,7 +86,9 @@ class Section:
         self.facts["data"] = {"source": source} | shape | {"counts": data.counts().reset_index()}
 
     def __str__(self) -> str:
-        return f"{self.heading}\n{'-' * len(self.heading)}\n" + "\n\n".join(self.blocks)
+        return f"{self.heading}\n{'-' * len(self.heading)}\n" + "\n\n".join(
+            str(own) for own in self.blocks if own.kind != "figure"
+        )
 
 
 def as_json(sections: Iterable[Section], header: dict[str, Any]) -> str:

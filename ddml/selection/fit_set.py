@@ -7,7 +7,7 @@ from functools import partial
 from typing import Any, NamedTuple
 
 from ddml.errors import ConvergenceWarning, DdmlWarning, ModelError, RangeWarning, ReliabilityWarning, listing, warn
-from ddml.inference.parallel import parallel_map
+from ddml.inference.parallel import Jobs, parallel_map
 from ddml.models.base import FormulaModel
 from ddml.models.criteria import checked_c_hat
 from ddml.models.hypotheses import require_comparable
@@ -33,7 +33,7 @@ def fit_set(
     criterion: str = "aicc",
     c_hat: float = 1.0,
     maxiter: int = 500,
-    n_jobs: int = 1,
+    n_jobs: Jobs = 1,
     **options: Any,
 ) -> ModelSet:
     """Fit every combination of formulas, and rank the fits as `compare` does.
@@ -50,7 +50,7 @@ def fit_set(
         As in `compare`.
     maxiter : int
         As in ``fit``.
-    n_jobs : int
+    n_jobs : int or dask.distributed.Client
         The number of processes, or -1 for every core. It does not change the result.
     **options
         A list of formulas for each parameter that varies, and any other option of the model.

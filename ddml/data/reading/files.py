@@ -7,7 +7,7 @@ import pandas as pd
 
 from ddml.data.by_time import TIME_NAMES
 from ddml.data.marrays import checked_marray
-from ddml.data.reading.grid import Grid, text_grid
+from ddml.data.reading.grid import Grid, padded_blocks, text_grid
 from ddml.data.reading.table import text_table, typed
 from ddml.data.reading.text import Source, decoded, is_workbook, read_content
 from ddml.data.reading.workbook import sheet_rows
@@ -24,7 +24,7 @@ def opened(
     """A workbook's sheet or a file's text, and the name to use in messages."""
     content, name = read_content(source)
     if isinstance(content, bytes) and is_workbook(content):
-        return Grid.of(name, sheet_rows(content, name, sheet), is_sheet=True), name
+        return Grid.of(name, padded_blocks(sheet_rows(content, name, sheet), name), is_sheet=True), name
     if sheet is not None:
         raise DataError(f"{name} is no .xlsx workbook, so it has no sheets. Leave sheet out.")
     return decoded(content, encoding, name, known), name

@@ -5,54 +5,63 @@ import io
 import itertools
 import re
 from collections import Counter
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
+import pandas as pd
 
 from ddml.arrays import Array
+from ddml.data.cells import Cells
 from ddml.errors import DataError
 
 LONGEST_TITLE = 50
 _DELIMITERS = "\t;|, "
-_CHUNK, _MOST_CELLS = 2000, 1e8
+_CHUNK, _CHARACTERS, _MOST_CELLS, _MOST_COLUMNS = 2000, 500_000, 1e8, 20_000
+
+
+Rows: TypeAlias = Iterator[tuple[int, list[str]]]
+
+
+class Block(NamedTuple):
+    """Some rows, with the short ones padded."""
+
+    cells: Array
+    lines: Array
+    widths: Array
 
 
 @dataclass(frozen=True)
 class Grid:
-    """Short rows are padded. `widths` holds their own lengths, and is None for a sheet, whose rows have none."""
+    """The rows that are not empty. `widths` holds their lengths, and is None for a sheet, whose rows have none."""
 
     name: str
-    cells: Array
+    columns: list[Cells]
     lines: Array
     widths: Array | None
 
     @classmethod
-    def of(cls, name: str, rows: Iterator[tuple[int, list[str]]], *, is_sheet: bool = False) -> "Grid":
-        parts, lines, widths, widest = [], list[int](), list[int](), 0
-        while chunk := list(itertools.islice(rows, _CHUNK)):
-            filled = [own for own in chunk if any(own[1])]
-            lines += [line for line, _ in filled]
-            widths += (sizes := [len(row) for _, row in filled])
-            widest = max(widest, *sizes, 1)
-            if widest * len(lines) > _MOST_CELLS:
-                raise DataError(
-                    f"{name} has over {_MOST_CELLS:.0e} cells. Give each history as one text, in a column 'ch'."
-                )
-            padded = [row if len(row) == widest else row + [""] * (widest - len(row)) for _, row in filled]
-            parts.append(np.array(padded, dtype=object).reshape(-1, widest))
-        if not lines:
+    def of(cls, name: str, blocks: Iterable[Block], *, is_sheet: bool = False) -> "Grid":
+        # Each block shrinks to its distinct texts at once, so that the cells are never all in memory.
+        parts, lines, widths, n_rows = list[list[tuple[Array, Array]]](), [], [], 0
+        for block in blocks:
+            parts.append([(codes.astype(np.int32), texts) for codes, texts in map(pd.factorize, block.cells.T)])
+            lines.append(block.lines)
+            widths.append(block.widths)
+            _require_few(name, (n_rows := n_rows + len(block.lines)), max(map(len, parts)))
+        columns = [_joined(parts, position, lines) for position in range(max(map(len, parts), default=0))]
+        kept = np.flatnonzero(reduce(np.logical_or, (own.filled for own in columns), np.zeros(n_rows, dtype=bool)))
+        if not kept.size:
             raise DataError(f"{name} is empty. It should hold a table.")
-        cells, start = np.full((len(lines), widest), "", dtype=object, order="F"), 0
-        for part in parts:
-            cells[start : (start := start + len(part)), : part.shape[1]] = part
-        return cls(name, cells, np.array(lines), None if is_sheet else np.array(widths))
+        columns = [Cells(own.codes[kept], own.texts) for own in columns]
+        return cls(name, columns, np.concatenate(lines)[kept], None if is_sheet else np.concatenate(widths)[kept])
 
     @cached_property
     def top(self) -> list[list[str]]:
         """The rows among which a header may be."""
-        return [[cell.strip() for cell in row] for row in self.cells[:LONGEST_TITLE].tolist()]
+        return [[own.text(row) for own in self.columns] for row in range(min(LONGEST_TITLE, len(self.lines)))]
 
     def row_with(self, keys: Collection[str]) -> int | None:
         """The fullest row that names one of these columns, since a title may do so too."""
@@ -64,10 +73,72 @@ class Grid:
 
 
 def text_grid(text: str, name: str, keys: Collection[str]) -> Grid:
+    delimiter = _delimiter(text, keys)
     try:
-        return Grid.of(name, _rows(text, _delimiter(text, keys)))
+        if delimiter != " " and (plain := _unquoted(text, delimiter)) is not None:
+            return Grid.of(name, _split_blocks(plain, delimiter, name))
+        return Grid.of(name, padded_blocks(_rows(text, delimiter), name))
     except csv.Error as error:
         raise DataError(f"{name}, {error}. Check the quotation marks there.") from None
+
+
+def padded_blocks(rows: Rows, name: str) -> Iterator[Block]:
+    while chunk := list(itertools.islice(rows, _CHUNK)):
+        widths = [len(row) for _, row in chunk]
+        _require_few(name, len(chunk), widest := max(*widths, 1))
+        cells = np.array([row + [""] * (widest - len(row)) for _, row in chunk], dtype=object)
+        yield Block(cells, np.array([line for line, _ in chunk]), np.array(widths))
+
+
+def _require_few(name: str, n_rows: int, n_columns: int) -> None:
+    if n_rows * n_columns > _MOST_CELLS or n_columns > _MOST_COLUMNS:
+        raise DataError(
+            f"{name} has over {_MOST_CELLS:.0e} cells or {_MOST_COLUMNS} columns. Give each history as one text, in a "
+            "column 'ch'."
+        )
+
+
+def _joined(parts: list[list[tuple[Array, Array]]], position: int, lines: list[Array]) -> Cells:
+    blank = np.array([""], dtype=object)
+    own = [
+        part[position] if position < len(part) else (np.zeros(len(rows), dtype=np.int32), blank)
+        for part, rows in zip(parts, lines, strict=True)
+    ]
+    distinct, starts = (
+        Cells.of(np.concatenate([texts for _, texts in own])),
+        np.cumsum([0, *(len(texts) for _, texts in own)]),
+    )
+    return Cells(
+        np.concatenate([distinct.codes[codes + start] for (codes, _), start in zip(own, starts, strict=False)]),
+        distinct.texts,
+    )
+
+
+def _unquoted(text: str, delimiter: str) -> str | None:
+    """The text without quotation marks, if they enclose whole fields and protect nothing."""
+    if '"' not in text:
+        return text
+    other = rf"[^{re.escape(delimiter)}\n]"
+    field = rf'(?:"[^"{re.escape(delimiter)}\n]*+"(?!{other})|[^"{re.escape(delimiter)}\n]*+)'
+    return text.replace('"', "") if re.fullmatch(rf"(?:{field}[{re.escape(delimiter)}\n])*+", text + "\n") else None
+
+
+def _split_blocks(text: str, delimiter: str, name: str) -> Iterator[Block]:
+    """Rows of one length are split all at once, which is many times faster than a row at a time."""
+    start, line, end_of_all = 0, 1, len(text.rstrip("\n"))
+    while start < end_of_all:
+        end = text.find("\n", start + _CHARACTERS, end_of_all)
+        chunk, start = (text[start:end], end + 1) if end > 0 else (text[start:end_of_all], end_of_all)
+        codes = np.frombuffer(f"{chunk}\n".encode(errors="replace"), dtype=np.uint8)
+        marks = codes[(codes == ord(delimiter)) | (codes == ord("\n"))]
+        widths = np.diff(np.flatnonzero(marks == ord("\n")), prepend=-1)
+        if np.all(widths == widths[0]):
+            _require_few(name, len(widths), widths[0])
+            cells = np.fromiter(chunk.replace("\n", delimiter).split(delimiter), dtype=object, count=len(marks))
+            yield Block(cells.reshape(len(widths), -1), line + np.arange(len(widths)), widths)
+        else:
+            yield from padded_blocks(enumerate((own.split(delimiter) for own in chunk.split("\n")), start=line), name)
+        line += len(widths)
 
 
 def _delimiter(text: str, keys: Collection[str]) -> str:
@@ -86,7 +157,7 @@ def _delimiter(text: str, keys: Collection[str]) -> str:
     return max(scores, key=scores.__getitem__, default="\t")
 
 
-def _rows(text: str, delimiter: str, *, strict: bool = True) -> Iterator[tuple[int, list[str]]]:
+def _rows(text: str, delimiter: str, *, strict: bool = True) -> Rows:
     if delimiter == " ":
         text = "\n".join(map(str.strip, text.replace("\t", " ").split("\n")))
     elif '" ' in text:

@@ -109,12 +109,9 @@ def _bare_table(grid: Grid) -> pd.DataFrame:
         ),
         0,
     )
-    body = Grid(grid.name, grid.cells[start:], grid.lines[start:], None if grid.widths is None else grid.widths[start:])
-    used = [position for position, column in enumerate(body.cells.T) if any(map(str.strip, pd.unique(column)))]
-    names = [
-        f"t{position + 1}" if used and used[0] <= position <= used[-1] else "" for position in range(len(body.cells.T))
-    ]
-    table = text_table(body, 0, names)
+    used = [position for position, own in enumerate(grid.columns) if own.filled[start:].any()]
+    names = [f"t{position + 1}" if used[0] <= position <= used[-1] else "" for position in range(len(grid.columns))]
+    table = text_table(grid, start, names, has_header=False)
     if table.shape[1] == 1:
         return table.set_axis(["ch"], axis=1)
     for column in (Cells.of(table[name]) for name in table):

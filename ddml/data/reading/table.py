@@ -19,36 +19,35 @@ _NO_NUMBER = frozenset({"nd", "n.d.", "n/d", "nr", "none", "missing", "unknown",
 _PROTECTED = re.compile(r"^'(.*?)'?$|^=\"(.*)\"$")
 
 
-def text_table(grid: Grid, start: int, names: Sequence[str]) -> pd.DataFrame:
+def text_table(grid: Grid, start: int, names: Sequence[str], *, has_header: bool = True) -> pd.DataFrame:
     """The rows from `start` on, indexed by their lines. Each column is a Categorical of its texts."""
-    columns = [Cells.of(column) for column in grid.cells[start:].T]
-    filled = np.zeros(len(grid.lines) - start, dtype=int)
-    for position, own in enumerate(columns, start=1):
-        filled[own.spread([bool(text) for text in own.texts], bool)] = position
-    rows, lines, names = np.flatnonzero(filled), grid.lines[start:], list(names)
-    if not rows.size:
+    columns, lines, names = [own.rows(slice(start, None)) for own in grid.columns], grid.lines[start:], list(names)
+    if not lines.size:
         raise DataError(f"{grid.place(grid.lines[start - 1])} is a header, but no row follows it.")
     if grid.widths is not None:
-        widths, n_names = grid.widths[start:][rows], int(grid.widths[start - 1]) if start else len(names)
-        if start and np.all(widths == n_names + 1) and np.all(filled[rows] == widths) and _are_row_names(columns[0]):
+        filled, widths = np.zeros(len(lines), dtype=int), grid.widths[start:]
+        for position, own in enumerate(columns, start=1):
+            filled[own.filled] = position
+        n_names = int(grid.widths[start - 1]) if has_header else len(names)
+        if np.all(widths == n_names + 1) and np.all(filled == widths) and _are_row_names(columns[0]):
             names, n_names = ["", *names[:-1]], n_names + 1
         n_titled = max((position for position, title in enumerate(names, start=1) if title), default=0)
-        if (bad := np.flatnonzero((filled[rows] > n_names) | (widths < n_titled))).size:
+        if (bad := np.flatnonzero((filled > n_names) | (widths < n_titled))).size:
             raise DataError(
-                f"{grid.place(lines[rows[bad[0]]])} has {widths[bad[0]]} field(s), but the header has {n_names}. Give "
+                f"{grid.place(lines[bad[0]])} has {widths[bad[0]]} field(s), but the header has {n_names}. Give "
                 "each row one field a column, and quote any text that holds the delimiter."
             )
     table: dict[str, pd.Categorical] = {}
     for position, (title, own) in enumerate(zip(names, columns, strict=True)):
-        if not title and (not any(own.texts) or (position == 0 and _counts_rows(own, rows))):
+        if not title and (not any(own.texts) or (position == 0 and _counts_rows(own))):
             continue
         title = title or (
             "id" if position == 0 and not any(map(is_identifier_name, names)) else f"column{position + 1}"
         )
         if title in table:
             raise DataError(f"{grid.place(grid.lines[start - 1])}: two columns are called {title!r}. Rename one.")
-        table[title] = pd.Categorical.from_codes(own.codes[rows], pd.Index(own.texts, dtype=object), validate=False)
-    return pd.DataFrame(table, index=lines[rows])
+        table[title] = pd.Categorical.from_codes(own.codes, pd.Index(own.texts, dtype=object), validate=False)
+    return pd.DataFrame(table, index=lines)
 
 
 def typed(
@@ -58,7 +57,7 @@ def typed(
     columns = {}
     for title, column in table.items():
         if isinstance(column.dtype, pd.CategoricalDtype) and title not in verbatim:
-            own = column.cat.remove_unused_categories().cat if "" in column.cat.categories[:50] else column.cat
+            own = column.cat
             column = _converted(title, Cells(own.codes.to_numpy(), own.categories.tolist()), title in labels, place)
         columns[title] = column
     return pd.DataFrame(columns, index=table.index)
@@ -66,15 +65,13 @@ def typed(
 
 def _are_row_names(firsts: Cells) -> bool:
     """R's write.table heads every column but the first, which names the rows."""
-    texts = [text for text in firsts.texts if text]
-    is_count = all(re.fullmatch(r"[1-9][0-9]*", text) for text in texts)
-    is_distinct = np.count_nonzero(firsts.spread(list(map(bool, firsts.texts)))) == len(texts)
-    return is_count and is_distinct and not all(set(text) <= {"0", "1"} for text in texts)
+    are_counts = all(re.fullmatch(r"[1-9][0-9]*", text) for text in firsts.texts)
+    return are_counts and len(firsts.texts) == len(firsts.codes) and not set("".join(firsts.texts)) <= {"0", "1"}
 
 
-def _counts_rows(column: Cells, rows: Array) -> bool:
-    texts = [text for text in column.texts if text]
-    return any(texts == list(map(str, range(first, first + len(rows)))) for first in (0, 1) if texts[0] == str(first))
+def _counts_rows(column: Cells) -> bool:
+    first = int(column.texts[0] == "1")
+    return column.texts == list(map(str, range(first, first + len(column.codes))))
 
 
 def _converted(title: str, cells: Cells, is_label: bool, place: Place) -> Array:

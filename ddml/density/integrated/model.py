@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 import hashlib
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from numbers import Real
 from typing import TYPE_CHECKING, Any, Self
 
@@ -16,7 +16,7 @@ from ddml.data.by_time import counts_by_occasion
 from ddml.data.histories import Histories
 from ddml.data.marrays import marray_of, on_years
 from ddml.data.population import PopulationData
-from ddml.density.integrated.design import RatesOnSize
+from ddml.density.integrated.design import COUNT, RatesOnSize
 from ddml.density.integrated.draws import Records, drawn_records
 from ddml.density.integrated.results import IPMResults
 from ddml.density.integrated.sizes import ERRORS, Sizes
@@ -250,6 +250,13 @@ class IPM(Resampled, WithoutHistories):
                 ReliabilityWarning,
                 f"The population is under {_SMALL} in most years, where its changes are far from normal.",
             )
+
+    def _noisy_sds(self, held: Collection[int]) -> list[int]:
+        """Error in the counts mimics regulation, and a rate's own noise biases its slope."""
+        design = self._design
+        tested = [name for name, own in design.slopes.items() if own[0] in held]
+        of_counts = [design.slices[COUNT].start] * ((COUNT, "time") in design.random_terms)
+        return of_counts + (design.sds_of(tested[0]) if len(tested) == 1 else [])
 
     def _initial_sizes(self, mode: Array) -> Array:
         return np.maximum(np.rint(self._design.reals(mode[None])["N"][0, 0]), 1)

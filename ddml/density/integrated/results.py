@@ -18,6 +18,7 @@ from ddml.density.slopes import SlopeResults
 from ddml.errors import ModelError
 from ddml.inference.estimates import BOUNDARY, Estimates, normal_quantile
 from ddml.inference.laplace import Marginal
+from ddml.inference.parallel import Jobs
 from ddml.inference.resampling import resample_seeds
 from ddml.models.mixed_results import ZERO_SD
 
@@ -87,7 +88,7 @@ class IPMResults(SlopeResults):
         n_boot: int = 499,
         alternative: str | None = None,
         seed: Seed = None,
-        n_jobs: int = 1,
+        n_jobs: Jobs = 1,
     ) -> DensityTest:
         """Test density dependence by bootstrap, with the releases, broods and scale of density as observed.
 

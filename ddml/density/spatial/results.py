@@ -19,7 +19,7 @@ from ddml.density.spatial.resampling import GRADIENTS_A_RESAMPLE, SpatialNull
 from ddml.design.links import LINKS
 from ddml.errors import DdmlWarning, ModelError, ReliabilityWarning, listing, warn
 from ddml.inference.estimates import normal_quantile
-from ddml.inference.parallel import parallel_map
+from ddml.inference.parallel import Jobs, parallel_map
 from ddml.inference.resampling import check_failures, resample_seeds
 from ddml.inference.solution import Quantity
 from ddml.inference.status import Range
@@ -60,7 +60,7 @@ class SpatialResults(Maps, SlopeTests):
         n_boot: int = 39,
         alternative: str | None = None,
         seed: Seed = None,
-        n_jobs: int = 1,
+        n_jobs: Jobs = 1,
     ) -> DensityTest:
         """Test the slope of ``"phi"`` or ``"entry"``, or by default ``"all"``, by parametric bootstrap.
 
@@ -71,7 +71,7 @@ class SpatialResults(Maps, SlopeTests):
         return super().density_test(parameter, n_boot=n_boot, alternative=alternative, seed=seed, n_jobs=n_jobs)
 
     def bootstrap_errors(
-        self, *, n_boot: int = 39, alpha: float = 0.05, seed: Seed = None, n_jobs: int = 1
+        self, *, n_boot: int = 39, alpha: float = 0.05, seed: Seed = None, n_jobs: Jobs = 1
     ) -> pd.DataFrame:
         """Errors of the coefficients that do not rest on the approximate likelihood.
 
