@@ -1,13 +1,17 @@
-"""Time fits and the density test. Run: python -m benchmarks.speed FOLDER
+"""Time every model beside its peer, and at scale. Run: python -m benchmarks.speed FOLDER [PART ...]
 
-FOLDER holds data/dipper.csv, data/hoopoe/breeders.csv and bench/*.csv. Models of the js files and the
-dippers have every parameter by time. A time runs from a frame in memory to standard errors. Its
-unit, the yardstick, is the CPU time of one logistic regression by statsmodels on the same machine.
+FOLDER holds the public data under data/ and the simulated files under bench/. A fit's time runs from a frame in memory
+to standard errors. Its unit, the yardstick, is the CPU time of one logistic regression by statsmodels, taken beside it.
+Each job has a process of its own, so that its peak memory is its own.
 """
 
 import argparse
+import multiprocessing
 import resource
 import statistics
+import subprocess
+import sys
+import tempfile
 import time
 import warnings
 from functools import partial
@@ -19,82 +23,113 @@ import statsmodels.api as sm
 from threadpoolctl import threadpool_limits
 
 import ddml
-from tests.conftest import read_shrikes
+from benchmarks import speed_jobs as jobs
 
-FORMULAS = {"CJS": ("phi", "p"), "Pradel": ("phi", "p", "lam"), "POPAN": ("phi", "p", "pent")}
-JOBS = [
-    ("data/dipper.csv", "CJS", 0.3),
-    ("data/dipper.csv", "Pradel", 0.5),
-    ("bench/js_20x5000.csv", "CJS", 0.7),
-    ("bench/js_20x5000.csv", "Pradel", 1),
-    ("bench/js_20x5000.csv", "POPAN", 2),
-    ("bench/js_48x1000.csv", "CJS", 3),
-    ("bench/js_48x1000.csv", "Pradel", 5),
-]
+# The job, the fastest peer in yardsticks, and the target.
+FITS = {
+    "dipper, CJS": (partial(jobs.by_time, "data/dipper.csv", "CJS"), 3.4, 0.3),
+    "dipper, Pradel": (partial(jobs.by_time, "data/dipper.csv", "Pradel"), 16, 0.5),
+    "js_20x5000, CJS": (partial(jobs.by_time, "bench/js_20x5000.csv", "CJS"), 220, 0.7),
+    "js_20x5000, Pradel": (partial(jobs.by_time, "bench/js_20x5000.csv", "Pradel"), 270, 1),
+    "js_20x5000, POPAN": (partial(jobs.by_time, "bench/js_20x5000.csv", "POPAN"), 1270, 2),
+    "js_48x1000, CJS": (partial(jobs.by_time, "bench/js_48x1000.csv", "CJS"), 1380, 3),
+    "js_48x1000, Pradel": (partial(jobs.by_time, "bench/js_48x1000.csv", "Pradel"), 910, 5),
+    "cjs_cov_10x10000": (partial(jobs.covariate, "bench/cjs_cov_10x10000.csv"), 47, 2),
+    "cjs_cov_10x100000": (partial(jobs.covariate, "bench/cjs_cov_10x100000.csv"), 1280, 20),
+    "geese, Multistate": (jobs.geese, np.nan, 5),
+    "hoopoes, DensityPradel": (jobs.hoopoes, 4.5, 1.5),
+    "hoopoes, density_test": (jobs.hoopoe_test, np.nan, 300),
+    "shrikes, IPM": (jobs.shrikes, 25, 8),
+    "paper's design, DensitySCR": (jobs.spatial, np.nan, 150),
+}
+SCALE = {
+    **{f"{n} animals": partial(jobs.simulated, n_animals=n) for n in (1000, 10_000, 1_000_000)},
+    "a million, a row each": partial(jobs.simulated, n_animals=1_000_000, packed=False),
+    **{f"{n} occasions": partial(jobs.simulated, n_occasions=n, n_animals=50_000) for n in (10, 100)},
+    **{f"{n} groups": partial(jobs.simulated, n_groups=n, n_animals=10_000) for n in (2, 20)},
+    "40 occasions by 20 groups": partial(jobs.simulated, n_occasions=40, n_groups=20, n_animals=100_000),
+    **{f"{n} models": partial(jobs.model_set, n) for n in (4, 40)},
+    "spatial gradient": jobs.spatial_gradient,
+    "the same, 4 times the animals": partial(jobs.spatial_gradient, pool=800),
+    "the same, 12 years": partial(jobs.spatial_gradient, n_years=12),
+    "the same, 5,000 sites": partial(jobs.spatial_gradient, shape=(100, 50)),
+}
 
 
-def cpu_seconds(job, runs=7):
+def cpu_seconds(job, runs=7, patience=3):
+    """The median of seven runs, or of as many as start within three seconds."""
     times = []
-    for _ in range(runs):
+    while len(times) < runs and sum(times) < patience:
         start = time.process_time()
-        job()
+        result = job()
         times.append(time.process_time() - start)
-    return statistics.median(times)
+    return statistics.median(times), result
 
 
 def yardstick():
     rng = np.random.default_rng(0)
     X, y = rng.standard_normal((100_000, 10)), rng.binomial(1, 0.5, 100_000)
-    return cpu_seconds(lambda: sm.Logit(y, X).fit(disp=0))
+    return cpu_seconds(lambda: sm.Logit(y, X).fit(disp=0))[0]
 
 
-def fit_with_errors(frame, model):
-    fit = getattr(ddml, model)(ddml.Histories(frame), **dict.fromkeys(FORMULAS[model], "~time")).fit()
-    return fit.llf, fit.bse, [fit.estimates(name) for name in FORMULAS[model]]
+def measure(prepare, folder):
+    with threadpool_limits(1), warnings.catch_warnings(action="ignore", category=ddml.DdmlWarning):
+        unit = yardstick()
+        seconds, llf = cpu_seconds(prepare(folder))
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+    return {"llf": llf, "seconds": seconds, "yardsticks": seconds / unit, "peak MB": round(peak)}
 
 
-def covariate_fit(frame):
-    fit = ddml.CJS(ddml.Histories(frame), phi="~w").fit()
-    return fit.llf, fit.bse
+def apart(function, *arguments):
+    with multiprocessing.get_context("fork").Pool(1) as pool:
+        return pool.apply(function, arguments)
 
 
-def multistate_fit(frame):
-    fit = ddml.Multistate(ddml.Histories(frame), phi="~state", p="~state").fit()
-    return fit.llf, [fit.estimates(name) for name in ("phi", "p", "psi")]
+def measured(named, folder):
+    return pd.DataFrame.from_dict({name: apart(measure, own, folder) for name, own in named.items()}, orient="index")
 
 
-def density_fit(frame):
-    return ddml.DensityPradel(ddml.Histories(frame)).fit()
+def fits(folder):
+    table = measured({name: own[0] for name, own in FITS.items()}, folder)
+    peers, targets = np.array([own[1:] for own in FITS.values()]).T
+    return table.assign(target=targets, times_faster=(peers / table["yardsticks"]).round())
+
+
+def scale(folder):
+    return measured(SCALE, folder).drop(columns="llf")
+
+
+def reading(_):
+    with tempfile.TemporaryDirectory() as own:
+        names = apart(jobs.write_million, Path(own))
+        return measured({name: partial(jobs.reading, name) for name in names}, Path(own)).drop(columns="llf")
+
+
+def cores(folder):
+    """By the clock, with the start of the workers included."""
+    fit, seconds = ddml.DensityPradel(ddml.read(folder / jobs.HOOPOES)).fit(), {}
+    for n_jobs in (1, 2):
+        start = time.perf_counter()
+        fit.density_test(seed=1, n_jobs=n_jobs)
+        seconds[f"{n_jobs} core(s)"] = time.perf_counter() - start
+    return pd.Series(seconds | {"ratio": seconds["1 core(s)"] / seconds["2 core(s)"]})
+
+
+def importing(_):
+    code = "import time; start = time.process_time(); import {}; print(time.process_time() - start)"
+    names = ["statsmodels.base.model", "ddml"]
+    runs = [
+        [float(subprocess.check_output([sys.executable, "-c", code.format(own)])) for own in names] for _ in range(7)
+    ]
+    seconds = pd.DataFrame(runs, columns=names).median()
+    return pd.concat([seconds, pd.Series({"ratio": seconds.iloc[1] / seconds.iloc[0]})])
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
-    folder, rows = parser.parse_args().folder, []
-    with threadpool_limits(1), warnings.catch_warnings(action="ignore", category=ddml.RangeWarning):
-        unit = yardstick()
-        for path, model, target in JOBS:
-            job = partial(fit_with_errors, pd.read_csv(folder / path, dtype={"ch": str}), model)
-            seconds = cpu_seconds(job)
-            rows.append((Path(path).stem, model, job()[0], seconds, seconds / unit, target))
-        for name, target in (("cjs_cov_10x10000", 2), ("cjs_cov_10x100000", 20)):
-            job = partial(covariate_fit, pd.read_csv(folder / f"bench/{name}.csv", dtype={"ch": str}))
-            seconds = cpu_seconds(job)
-            rows.append((name, "CJS", job()[0], seconds, seconds / unit, target))
-        geese = ddml.read(folder / "data/geese.inp").to_frame()
-        seconds = cpu_seconds(lambda: multistate_fit(geese))
-        rows.append(("geese", "Multistate", multistate_fit(geese)[0], seconds, seconds / unit, 5))
-        shrikes = read_shrikes(folder / "data/shrike").window(1981, 2006)
-        job = ddml.IPM(shrikes, immigration="~(1|time)").fit
-        seconds = cpu_seconds(lambda: ddml.IPM(shrikes, immigration="~(1|time)").fit().estimates("N"))
-        rows.append(("shrikes", "IPM", job().llf, seconds, seconds / unit, 8))
-        hoopoes = pd.read_csv(folder / "data/hoopoe/breeders.csv", dtype={"ch": str})
-        seconds = cpu_seconds(lambda: density_fit(hoopoes).estimates("lam"))
-        fit = density_fit(hoopoes)
-        rows.append(("hoopoes", "DensityPradel", fit.llf, seconds, seconds / unit, 1.5))
-        seconds = cpu_seconds(lambda: fit.density_test(seed=1), runs=1)
-        rows.append(("hoopoes", "density_test", np.nan, seconds, seconds / unit, 300))
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
-    print(f"One yardstick is {unit:.3f} s. The process peaked at {peak:.0f} MB.")
-    table = pd.DataFrame(rows, columns=["data", "model", "llf", "seconds", "yardsticks", "target"])
-    print(table.round({"llf": 4, "seconds": 3, "yardsticks": 2}).to_string(index=False))
+    parser.add_argument("parts", nargs="*", help="fits, scale, reading, importing or cores; by default all")
+    options = parser.parse_args()
+    for part in (fits, scale, reading, importing, cores):
+        if part.__name__ in options.parts or not options.parts:
+            print(part.__name__, part(options.folder).round(4).to_string(), "", sep="\n", flush=True)

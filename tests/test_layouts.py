@@ -78,6 +78,10 @@ def test_marks_of_capture(yes, no, delimiter):
     assert texts(read(wide("ring,t1,t2,t3,t4".replace(",", delimiter), rows))) == HISTORIES
 
 
+def test_years_are_put_in_order():
+    assert texts(read(wide("2005,2003,2002,2001"))) == [own[::-1] for own in HISTORIES]
+
+
 def test_covariates_are_no_occasions():
     rows = [f"{row},{male},{mass},{mass + 1}" for row, male, mass in zip(ROWS, [0, 1, 1], [20, 21, 22], strict=True)]
     with pytest.warns(ddml.DataWarning, match="male holds only 0 and 1"):
@@ -168,6 +172,7 @@ def test_rows_that_are_no_captures():
         ("ch\n1.10101E+19\n", {}, "spreadsheet has rounded"),
         ("ch\n11\n", {"period": "year"}, "id= and time="),
         ("11 1;", {"blank": "0"}, "does not apply"),
+        ("id,t1,t2\na,1,1\nTotal,1,1", {}, "line 3 holds totals"),
         ("1,0,1,5\n0,1,1,3\n", {}, "line 1 holds '5'"),
         ("t1,t2,s1,s2\n1,0,1,0\n0,1,1,1", {}, "Both t1, t2 and s1, s2"),
     ],

@@ -37,7 +37,9 @@ def occasions_of(names: list[str], dayfirst: bool | None) -> Occasions:
     if series_among(names) != [names]:
         return Occasions(names)
     if (pattern := _pattern(names[0])) == _DATES:
-        return Occasions(names, _day_steps(names, dayfirst), unit="days")
+        days = from_dates([*map(_date_part, names)], lambda own: own.astype(int), dayfirst, lambda _: "The header")
+        names = [names[position] for position in np.argsort(days)]
+        return Occasions(names, _steps(names, np.sort(days)), unit="days")
     numbers = np.array([[int(own) for own in _NUMBER.findall(name)][:2] or [0] for name in map(_bare, names)])
     if pattern.startswith(_MONTHS):
         months = np.array([_month(name) for name in names])
@@ -46,6 +48,8 @@ def occasions_of(names: list[str], dayfirst: bool | None) -> Occasions:
         return Occasions(names, list(steps), unit="months")
     # Column 1800 of a long unlabelled array is no year.
     first, are_years = numbers[:, 0], bool(np.all((numbers[:, 0] >= 1800) & (numbers[:, 0] < 2200)))
+    if are_years and numbers.shape[1] == 1:
+        names, first = [names[position] for position in np.argsort(first)], np.sort(first)
     if numbers.shape[1] == 2 and not np.all((numbers[:, 1] - first) % 100 == 1):
         steps = _steps(names, first * 1e9 + numbers[:, 1])
         if are_years and numbers[:, 1].max() <= 12 and all(re.search(r"\d{4}[-/.]\d\d$", name) for name in names):
@@ -93,11 +97,6 @@ def _month(name: str) -> int | None:
         "december",
     ]
     return month_number(found[1]) if found and any(own.startswith(found[1].lower()) for own in english) else None
-
-
-def _day_steps(names: list[str], dayfirst: bool | None) -> list[float]:
-    days = from_dates([*map(_date_part, names)], lambda dates: dates.astype(int), dayfirst, lambda _: "The header")
-    return _steps(names, days)
 
 
 def _steps(names: list[str], positions: Any) -> list[float]:

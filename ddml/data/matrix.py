@@ -16,6 +16,7 @@ from ddml.errors import DataError, DataWarning, choices, listing, warn
 _WORDS = dict.fromkeys(("true", "yes", "1.0", "1,0", "1.00"), "1") | dict.fromkeys(
     ("false", "no", "0.0", "0,0", "0.00"), "0"
 )
+_TOTALS = ("total", "totals", "sum", "grand total")
 _STATE = re.compile(r"[0-9A-Za-z.]")
 
 
@@ -73,9 +74,14 @@ def frame_from_matrix(
     require_few_occasions(len(found))
     occasions = occasions_of(found, dayfirst)
     frame = table.drop(columns=found).rename(columns=lambda name: "freq" if name.lower() == "freq" else name)
+    for name in frame.columns[:2]:
+        if (row := Cells.of(frame[name].iloc[-5:]).first_row(lambda text: text.lower() in _TOTALS)) is not None:
+            raise DataError(f"{place(max(len(frame) - 5, 0) + row)} holds totals, and is no animal. Remove it.")
     if not chosen:
         _warn_of_binary_covariates(frame, others)
-    symbols = _symbols({name: Cells.of(table[name]) for name in found}, place, blank, has_states, warns=not chosen)
+    symbols = _symbols(
+        {name: Cells.of(table[name]) for name in occasions.names}, place, blank, has_states, warns=not chosen
+    )
     return frame.assign(ch=history_texts(symbols))[["ch", *frame.columns.drop("ch", errors="ignore")]], occasions
 
 

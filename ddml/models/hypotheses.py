@@ -155,8 +155,7 @@ def require_comparable(fits: Sequence[Any]) -> None:
     if len(set(prints)) > 1:
         other = next(index for index, own in enumerate(prints) if own != prints[0])
         raise ModelError(
-            f"Fits 1 and {other + 1} are of different data (or differ in POPAN's groups, in the form of abundance, in "
-            "the pool or mask, or in their fixed effects under REML), so their likelihoods cannot be compared. Fit "
-            "both "
-            "to the same data."
+            f"Fits 1 and {other + 1} are of different data (or have different groups in POPAN, forms of abundance, "
+            "pools or masks, or fixed effects under REML), so their likelihoods cannot be compared. Fit both to the "
+            "same data."
         )

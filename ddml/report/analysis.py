@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,6 +13,7 @@ from ddml.density.barker_results import BarkerResults
 from ddml.errors import label, listing
 from ddml.inference.estimates import BOUNDARY, CONFOUNDED, OK, OUT_OF_RANGE
 from ddml.models.jolly_seber import JollySeber
+from ddml.models.results import Results
 from ddml.models.summary import number, rounded
 from ddml.report.candidates import candidates_code, rank_candidates
 from ddml.report.regulation import conclusion, describe_growth
@@ -47,9 +49,9 @@ def analyze(load: Callable[[], Histories], source: str, n_boot: int, seed: int) 
             section.warn("Each period is one occasion below. To use all of them, use ddml fit --model robust-pradel.")
     yield section
 
-    section, fits_badly = Section("Goodness of fit"), False
+    section, failed = Section("Goodness of fit"), list[str]()
     with section.attempt():
-        fits_badly = _describe_fit_tests(section, data)
+        failed = _describe_fit_tests(section, data)
     yield section
 
     section, models = Section("Pradel models"), None
@@ -105,13 +107,13 @@ def analyze(load: Callable[[], Histories], source: str, n_boot: int, seed: int) 
     yield section
 
     section = Section("Conclusion")
-    section.facts["conclusion"] = conclusion(test, data.n_occasions, fits_badly)
+    section.facts["conclusion"] = conclusion(test, data.n_occasions, failed)
     section.say(section.facts["conclusion"])
     yield section
 
 
-def _describe_fit_tests(section: Section, data: Histories) -> bool:
-    """Whether the model fails them."""
+def _describe_fit_tests(section: Section, data: Histories) -> list[str]:
+    """Those that reject."""
     # Groups that differ would fail the tests together, but many small ones leave nothing to test.
     by = data.groups if len(data._partition(data.groups)[1]) <= _MOST_TESTED_GROUPS else []
     tests = goodness_of_fit(data, by=by)
@@ -122,7 +124,8 @@ def _describe_fit_tests(section: Section, data: Histories) -> bool:
     section.facts["goodness_of_fit"] = totals | {"by": by, "tests": tests.table.reset_index()}
     if tests.pvalue < 0.05:
         section.warn("The analyses below do not allow for this lack of fit, and their errors are too small.")
-    return bool(tests.pvalue < 0.05)
+    # One of four tests rejects by chance too often at 5%.
+    return [*tests.table.index[tests.table["pvalue"] < 0.05 / len(tests.table)], *["total"] * bool(tests.pvalue < 0.05)]
 
 
 def _describe_rates(section: Section, models: ModelSet) -> None:
@@ -155,7 +158,7 @@ def _describe_rates(section: Section, models: ModelSet) -> None:
     table = table.loc[labels.sort_values(list(labels)).index] if len(labels.columns) > 1 else table
     section.show(table.to_string(index=False, col_space={title: 15 for title, _ in shown.values()}), table)
     for name in ("phi", "p", "lam", "N"):
-        section.draw(f"{_YEARLY[name][0].capitalize()}, with 95% intervals.", partial(fit.plot, name, x="time"))
+        section.draw(f"{_YEARLY[name][0].capitalize()}, with 95% intervals.", partial(_plot_rate, fit, name))
     section.code += [f"fit = models.fits[{next(name for name, own in models.fits.items() if own is fit)!r}]"]
     section.code += [f"for name in {list(shown)}:", "    print(fit.estimates(name))"]
     if legend := [f"{mark}: {meaning}" for mark, meaning in _MEANINGS.items() if mark in marks]:
@@ -171,6 +174,12 @@ def _describe_rates(section: Section, models: ModelSet) -> None:
             "Capture probability varies more than twentyfold in this model. Unless effort did too, it is "
             "standing in for changes in abundance, and neither growth nor abundance can be trusted."
         )
+
+
+def _plot_rate(fit: Results, name: str, ax: Any) -> None:
+    fit.plot(name, x="time", ax=ax)
+    if name in ("phi", "p"):
+        ax.set_ylim(0, 1.02)
 
 
 def _describe_slopes(section: Section, fits: dict[str, BarkerResults]) -> None:

@@ -22,10 +22,11 @@ h1, p, li { overflow-wrap: anywhere; }
 h1 { font-size: 1.6rem; }
 h2 { font-size: 1.25rem; margin-top: 2.2rem; border-bottom: 1px solid #ccd3dc; }
 pre, .table { overflow-x: auto; font-size: .85rem; }
-pre { background: #f4f6f8; padding: .8rem; }
+@media (max-width: 40rem) { pre, .table { font-size: .7rem; } th, td { padding: .2rem .3rem; } }
+pre { white-space: pre-wrap; background: #f4f6f8; padding: .8rem; }
 table { border-collapse: collapse; font-variant-numeric: tabular-nums; white-space: nowrap; }
 th, td { padding: .2rem .7rem; text-align: right; border-bottom: 1px solid #e3e7ec; }
-th:first-child, td:first-child { text-align: left; padding-left: 0; }
+th:first-child, td:first-child { text-align: left; padding-left: 0; white-space: normal; }
 .lead, .warning, .refusal { padding: .6rem .9rem; border-left: 4px solid #2a6fb0; background: #eef4fb; }
 .warning { border-color: #b86e00; background: #fff6e5; }
 .refusal { border-color: #6b7480; background: #f4f6f8; }

@@ -1,5 +1,6 @@
 """The report's test of density dependence in growth, and its conclusion."""
 
+from collections.abc import Sequence
 from functools import partial
 
 import pandas as pd
@@ -7,7 +8,7 @@ import pandas as pd
 from ddml.data.histories import Histories
 from ddml.density.calibrated import DensityTest
 from ddml.density.pradel import DensityPradel
-from ddml.errors import label
+from ddml.errors import label, listing
 from ddml.models.summary import number, rounded
 from ddml.report.candidates import grouped_by
 from ddml.report.sections import Section
@@ -53,13 +54,20 @@ def describe_growth(section: Section, data: Histories, n_boot: int, seed: int) -
     return test
 
 
-def conclusion(test: DensityTest | None, n_occasions: int, fits_badly: bool) -> str:
-    doubt = (
-        "The data fail the tests of fit. Transients or unequal catchability bias every estimate here, and can mimic "
-        "density dependence, so do not rely on the following. "
-    )
-    short = f" A series of {n_occasions} occasions is too short to say much about density."
-    return doubt * fits_badly + _verdict(test, n_occasions) + short * (n_occasions < _SHORT)
+def conclusion(test: DensityTest | None, n_occasions: int, failed: Sequence[str]) -> str:
+    """`failed` names the tests of fit that reject."""
+    if n_occasions < _SHORT and test is not None and test.pvalue <= 0.05:
+        verdict = (
+            f"Growth was lower when abundance was high (p = {test.pvalue:.3f}), but one or two years can decide that, "
+            "as when effort or the study area grew at the start."
+        )
+    else:
+        verdict = _verdict(test, n_occasions)
+    short = f"A series of {n_occasions} occasions is too short to say much about density. " * (n_occasions < _SHORT)
+    cause = "Transients or unequal catchability bias these estimates, and can mimic density dependence"
+    if "total" in failed:
+        return f"The data fail the tests of fit. {cause}, so do not rely on what follows. {short}{verdict}"
+    return short + verdict + f" But the data fail test {listing(failed)} of fit. {cause}." * bool(failed)
 
 
 def _verdict(test: DensityTest | None, n_occasions: int) -> str:

@@ -1,5 +1,6 @@
 """Tables that hold no capture histories: yearly values, m-arrays and the files of a spatial study."""
 
+import re
 from collections.abc import Collection
 from typing import Any, TypeAlias
 
@@ -75,5 +76,9 @@ def table_of(grid: Grid, keys: Collection[str], verbatim: Collection[str] = ()) 
         # R leaves the column of row names without a header.
         row = next(row for row, size in enumerate(sizes) if size >= max(max(sizes) - 1, min(max(sizes), 2)))
     table = text_table(grid, row + 1, grid.top[row])
+    for name in (name for name in table if name.lower() in verbatim):
+        # Some programs write every whole number with a point.
+        if all(re.fullmatch(r"[0-9]+\.0", text) for text in table[name].cat.categories):
+            table[name] = table[name].cat.rename_categories(lambda text: text[:-2])
     texts = {name: table[name].astype(object).where(table[name] != "") for name in table if name.lower() in verbatim}
     return typed(table.assign(**texts), lambda row: grid.place(table.index[row]))

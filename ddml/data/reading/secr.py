@@ -20,8 +20,8 @@ def read_trap_table(source: Any, kind: str) -> pd.DataFrame:
     content, name = opened(source, None, None)
     if isinstance(content, Grid):
         return table_of(content, _KEYS[kind], LABELS)
-    # secr's files have no header but in a comment.
-    bare = re.sub(r"(?m)^[ \t]*#.*$", "", content)
+    # secr's files have no header but in a comment. A spreadsheet's #N/A is none.
+    bare = re.sub(r"(?m)^[ \t]*#(?!N/A|[A-Z/0]+[!?]).*$", "", content)
     top = " ".join(bare.lower().split("\n", LONGEST_TITLE)[:LONGEST_TITLE])
     if set(_KEYS[kind]) & set(re.split(r'[\s,;|"]+', top)):
         return table_of(text_grid(bare, name, _KEYS[kind]), _KEYS[kind], LABELS)
