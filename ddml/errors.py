@@ -8,35 +8,111 @@ from collections.abc import Iterable
 
 
 class DataError(ValueError):
-    """The data cannot be read or used as given."""
+    """The data cannot be read or used as given.
+
+    Examples
+    --------
+    >>> import ddml, pandas as pd
+    >>> try:
+    ...     ddml.Histories(pd.DataFrame({"ch": ["101", "10"]}))
+    ... except ddml.DataError as error:
+    ...     print(error)
+    Row 1: the history '10' has 2 occasions, but others have 3. ...
+    """
 
 
 class ModelError(ValueError):
-    """A formula, an option or an analysis cannot be applied to these data."""
+    """A formula, an option or an analysis cannot be applied to these data.
+
+    Examples
+    --------
+    >>> import ddml
+    >>> try:
+    ...     ddml.CJS(ddml.load_sample(), phi="~sexx")
+    ... except ddml.ModelError as error:
+    ...     print("Did you mean 'sex'?" in str(error))
+    True
+    """
 
 
 class DdmlWarning(UserWarning):
-    """The base of every ddml warning."""
+    """The base of every ddml warning.
+
+    Examples
+    --------
+    >>> import ddml, pandas as pd, warnings
+    >>> with warnings.catch_warnings(action="ignore", category=ddml.DdmlWarning):
+    ...     ddml.Histories(pd.DataFrame({"ch": ["101", "000"]})).n_animals
+    1
+    """
 
 
 class DataWarning(DdmlWarning):
-    """Part of the data was left out, or may not mean what it seems to."""
+    """Part of the data was left out, or may not mean what it seems to.
+
+    Examples
+    --------
+    >>> import ddml, warnings
+    >>> with warnings.catch_warnings(record=True, action="always") as given:
+    ...     data = ddml.Histories.from_matrix([[1, 0, 1], [0, 0, 0]])
+    >>> [own.category.__name__ for own in given]
+    ['DataWarning']
+    """
 
 
 class DesignWarning(DdmlWarning):
-    """Columns of a design matrix were dropped because others determine them."""
+    """Columns of a design matrix were dropped because others determine them.
+
+    Examples
+    --------
+    >>> import ddml, warnings
+    >>> with warnings.catch_warnings(record=True, action="always") as given:
+    ...     model = ddml.CJS(ddml.load_sample(), phi="~Time + time")
+    >>> [own.category.__name__ for own in given]
+    ['DesignWarning']
+    """
 
 
 class ConvergenceWarning(DdmlWarning):
-    """A fit stopped before it reached a maximum."""
+    """A fit stopped before it reached a maximum.
+
+    Examples
+    --------
+    >>> import ddml, warnings
+    >>> with warnings.catch_warnings(record=True, action="always") as given:
+    ...     fit = ddml.CJS(ddml.load_sample(), phi="~time").fit(maxiter=1)
+    >>> [own.category.__name__ for own in given]
+    ['ConvergenceWarning']
+    """
 
 
 class RangeWarning(DdmlWarning):
-    """An estimate lies outside its natural range, as negative recruitment does."""
+    """An estimate lies outside its natural range, as negative recruitment does.
+
+    Examples
+    --------
+    >>> import ddml, pandas as pd, warnings
+    >>> frame = pd.DataFrame({"ch": ["111", "110", "101", "100", "011"], "freq": [9, 6, 7, 5, 1]})
+    >>> with warnings.catch_warnings(record=True, action="always") as given:
+    ...     fit = ddml.Pradel(ddml.Histories(frame)).fit()
+    >>> [own.category.__name__ for own in given]
+    ['RangeWarning']
+    """
 
 
 class ReliabilityWarning(DdmlWarning):
-    """A result was computed, but the data or the method do not support it well."""
+    """A result was computed, but the data or the method do not support it well.
+
+    Examples
+    --------
+    >>> import ddml, pandas as pd, warnings
+    >>> frame = ddml.load_sample().to_frame()
+    >>> short = frame.assign(ch=frame["ch"].str[:6]).query("ch != '000000'")
+    >>> with warnings.catch_warnings(record=True, action="always") as given:
+    ...     fit = ddml.DensityPradel(ddml.Histories(short[["ch"]])).fit()
+    >>> [own.category.__name__ for own in given]
+    ['ReliabilityWarning']
+    """
 
 
 _PACKAGE = os.path.dirname(__file__) + os.sep

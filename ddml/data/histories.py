@@ -20,7 +20,7 @@ from ddml.data.headers import Occasions
 from ddml.data.matrix import as_table, frame_from_matrix, history_texts
 from ddml.data.periods import collapsed
 from ddml.data.records import Records, frame_from_records
-from ddml.data.tallies import Tally, next_captures, tally
+from ddml.data.summaries import Summaries
 from ddml.data.times import checked_intervals, occasion_times
 from ddml.data.unmarked import with_unmarked_rows
 from ddml.data.writing import inp_text
@@ -28,7 +28,7 @@ from ddml.errors import DataError, DataWarning, choices, listing, warn
 from ddml.expressions import Expression
 
 
-class Histories:
+class Histories(Summaries):
     """The capture histories of a study, with the times of its occasions.
 
     Parameters
@@ -162,59 +162,32 @@ class Histories:
         return data
 
     @property
-    def n_animals(self) -> int:
-        """The number of different animals caught."""
-        return int(np.abs(self._freq).sum())
-
-    @property
-    def n_occasions(self) -> int:
-        return len(self._times)
-
-    @property
-    def times(self) -> Array:
-        """The time of each occasion."""
-        return self._times.copy()
-
-    @property
-    def intervals(self) -> Array:
-        """The time from each occasion to the next."""
-        return self._intervals.copy()
-
-    @property
     def groups(self) -> list[str]:
         """The names of the columns whose combinations are the groups."""
         return list(self._groups)
 
     def to_frame(self) -> pd.DataFrame:
-        """A copy of the data: ``ch``, ``freq`` (negative: not released) and the covariates."""
+        """A copy of the data: ``ch``, ``freq`` (negative: not released) and the covariates.
+
+        Examples
+        --------
+        >>> import ddml
+        >>> ddml.Histories.from_matrix([[1, 0, 1], [0, 1, 1]]).to_frame()
+            ch  freq
+        0  101     1
+        1  011     1
+        """
         return self._frame.copy()
 
-    def counts(self) -> pd.DataFrame:
-        """Jolly's (1965) counts, a row an occasion, with all groups pooled.
-
-        ``n`` were caught, ``m`` of them marked and ``u`` unmarked; ``d`` were lost and ``R`` released,
-        and ``r`` of these were caught again; ``z`` were missed, but caught both earlier and later.
-        """
-        columns = self._tally(np.zeros(len(self._freq), dtype=int), 1).columns()
-        index = pd.Index(self._times, name="time")
-        return pd.DataFrame({name: counts[:, 0] for name, counts in columns.items()}, index=index)
-
-    def marray(self) -> pd.DataFrame:
-        """The m-array, with all groups pooled.
-
-        Each row is a time of release, and counts those animals by the time of their next capture. The
-        last column, ``never``, holds the rest, so a row sums to the number released.
-        """
-        table = pd.DataFrame(
-            next_captures(self._caught, self._freq)[:-1, 1:],
-            index=pd.Index(self._times[:-1], name="released"),
-            columns=self._times[1:],
-        )
-        table["never"] = self.counts()["R"].to_numpy()[:-1] - table.sum(axis=1)
-        return table
-
     def subset(self, query: str) -> Histories:
-        """The animals for which a query on the columns holds, such as ``"sex == 'Male'"``."""
+        """The animals for which a query on the columns holds, such as ``"sex == 'Male'"``.
+
+        Examples
+        --------
+        >>> import ddml
+        >>> ddml.load_sample().subset("sex == 'Male'").to_frame()["sex"].unique().tolist()
+        ['Male']
+        """
         expression = Expression(query, f"subset({query!r})" if isinstance(query, str) else "subset", DataError)
         for name in expression.names:
             if name not in self._frame:
@@ -364,11 +337,6 @@ class Histories:
         data._load(frame, "Row {}".format, self._groups)
         return data
 
-    def _states(self) -> dict[str, int]:
-        """The number of captures in each state."""
-        counts = np.bincount(self._symbols[self._caught], np.abs(self._freq)[np.nonzero(self._caught)[0]])
-        return {chr(code): int(counts[code]) for code in np.flatnonzero(counts)}
-
     def _dots(self, *, after_first: bool = False) -> Array | None:
         """The occasions on which each row was not sought, or None if there are none."""
         dots = self._symbols == ord(".")
@@ -386,9 +354,6 @@ class Histories:
     def _partition(self, names: Sequence[str]) -> tuple[Array, Array]:
         """Each row's class by these columns, in level order, and the first row of each class."""
         return distinct_rows(map(self._column, names), len(self._freq), sort=True)
-
-    def _tally(self, stratum: Array, n_strata: int) -> Tally:
-        return tally(self._caught, self._freq, stratum, n_strata)
 
 
 def as_names(names: str | Sequence[str] | None) -> list[str]:

@@ -119,14 +119,17 @@ class PopulationData:
 
     @property
     def years(self) -> Array:
+        """Every year from the first to the last."""
         return self._annual.index.to_numpy(copy=True)
 
     @property
     def juveniles(self) -> pd.DataFrame:
+        """A copy of the m-array of those released as young."""
         return self._juveniles.copy()
 
     @property
     def adults(self) -> pd.DataFrame:
+        """A copy of the m-array of those released as adults."""
         return self._adults.copy()
 
     @property
@@ -135,7 +138,14 @@ class PopulationData:
         return self._annual.reset_index()
 
     def window(self, first: int, last: int) -> PopulationData:
-        """The years from `first` to `last`. Animals that were next caught later count as never seen again."""
+        """The years from `first` to `last`. Animals that were next caught later count as never seen again.
+
+        Examples
+        --------
+        >>> import ddml
+        >>> ddml.simulate_population(n_years=12, seed=1).data.window(3, 7).years.tolist()
+        [3, 4, 5, 6, 7]
+        """
         years = self.years
         if not all(isinstance(own, Real) and own in years for own in (first, last)) or first >= last:
             raise DataError(f"window({first!r}, {last!r}): give two rising years, from {years[0]} to {years[-1]}.")

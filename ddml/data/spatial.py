@@ -102,31 +102,45 @@ class SpatialData:
             The distance between sites.
         times : list or dict, optional
             The time of each session, in the order of their numbers or by name. By default numbers are their own times.
+
+        Examples
+        --------
+        >>> import ddml, pandas as pd
+        >>> traps = pd.DataFrame({"trap": ["a", "b"], "x": [0, 30], "y": [0, 0]})
+        >>> captures = pd.DataFrame({"session": [1, 1, 2], "id": 7, "occasion": [1, 2, 2], "trap": ["a", "b", "b"]})
+        >>> ddml.SpatialData.from_traps(captures, traps, buffer=60, spacing=30).n_animals
+        1
         """
         return cls(**tables_from_traps(captures, traps, buffer, spacing, times))
 
     @property
     def n_animals(self) -> int:
+        """The number of different animals caught."""
         return int(self._captures["id"].nunique())
 
     @property
     def times(self) -> Array:
+        """The time of each session."""
         return self._times.copy()
 
     @property
     def captures(self) -> pd.DataFrame:
+        """A copy of the table of captures."""
         return self._given["captures"].copy()
 
     @property
     def effort(self) -> pd.DataFrame:
+        """A copy of the table of effort."""
         return self._given["effort"].copy()
 
     @property
     def sites(self) -> pd.DataFrame:
+        """A copy of the table of sites."""
         return self._given["sites"].copy()
 
     @property
     def bounds(self) -> tuple[float, ...]:
+        """The limits of the centres: xmin, xmax, ymin and ymax."""
         return tuple(self._bounds.tolist())
 
     def __repr__(self) -> str:

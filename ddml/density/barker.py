@@ -107,6 +107,13 @@ class BarkerRegression(Model):
             A query that chooses groups, such as ``"sex == 'Female'"``.
         time_covariates : DataFrame or dict of lists, optional
             Further covariates, known without error, with one value an occasion.
+
+        Examples
+        --------
+        >>> import ddml
+        >>> estimates = ddml.JollySeber(ddml.load_sample()).fit()
+        >>> ddml.BarkerRegression.from_fit(estimates, rate="f").fit().params.index.tolist()
+        ['const', 'N']
         """
         if rate not in _LINKS:
             raise ModelError(f"rate is {rate!r}. Give 'phi' for survival or 'f' for recruitment.")

@@ -60,6 +60,13 @@ class BarkerResults(CoefficientResults):
 
         Its attribute ``sigma2`` is the process variance around the line (Burnham and White 2002). That may
         be negative, and then counts as 0 in the weights.
+
+        Examples
+        --------
+        >>> import ddml
+        >>> fit = ddml.BarkerRegression.from_fit(ddml.JollySeber(ddml.load_sample()).fit()).fit()
+        >>> fit.naive.params.index.tolist()
+        ['const', 'N']
         """
         model = self.model
         sampling = np.zeros((self.nobs, self.nobs)) if model.endog_cov is None else model.endog_cov
@@ -75,6 +82,13 @@ class BarkerResults(CoefficientResults):
 
         It is the slope on ``N``, or else on the first covariate. It is NaN for recruitment, and if that
         mean is not between 0 and 1.
+
+        Examples
+        --------
+        >>> import ddml
+        >>> fit = ddml.BarkerRegression.from_fit(ddml.JollySeber(ddml.load_sample()).fit()).fit()
+        >>> round(fit.logit_slope, 3)
+        -0.006
         """
         return float(self.params[self._slope] * self._to_logit)
 
@@ -84,7 +98,18 @@ class BarkerResults(CoefficientResults):
         return float(self.bse[self._slope] * self._to_logit)
 
     def odds_ratio(self, change: float = 20, *, alpha: float = 0.05) -> pd.Series:
-        """The factor on the odds of survival for `change` more animals: estimate, lower and upper."""
+        """The factor on the odds of survival for `change` more animals: estimate, lower and upper.
+
+        Examples
+        --------
+        >>> import ddml
+        >>> fit = ddml.BarkerRegression.from_fit(ddml.JollySeber(ddml.load_sample()).fit()).fit()
+        >>> fit.odds_ratio(change=20).round(2)
+        estimate    0.89
+        lower       0.85
+        upper       0.94
+        Name: odds_ratio, dtype: float64
+        """
         if not isinstance(change, Real):
             raise ModelError(f"change is {change!r}. Give a number of animals.")
         if np.isnan(self._to_logit):
@@ -111,6 +136,13 @@ class BarkerResults(CoefficientResults):
         """The pairs with a bar of one standard error each way, the adjusted line with its band, and the naive line.
 
         Other covariates stay at their means. It returns the matplotlib axes.
+
+        Examples
+        --------
+        >>> import ddml
+        >>> fit = ddml.BarkerRegression.from_fit(ddml.JollySeber(ddml.load_sample()).fit()).fit()
+        >>> fit.plot().get_xlabel()
+        'Abundance (N)'
         """
         model, slope = self.model, self._slope
         x, x_se = model.exog[:, slope], np.sqrt(model.exog_var[:, slope, slope])

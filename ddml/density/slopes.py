@@ -61,6 +61,14 @@ class SlopeTests(Results):
         seed : int, optional
         n_jobs : int or dask.distributed.Client
             The number of processes, or -1 for every core. It does not change the result.
+
+        Examples
+        --------
+        >>> import ddml
+        >>> fit = ddml.DensityPradel(ddml.load_sample()).fit()
+        >>> test = fit.density_test("lam", n_boot=19, seed=1)  # use the default of 499 in earnest
+        >>> round(test.statistic, 1), test.n_failed, test.pvalue_asymptotic < test.pvalue
+        (-3.1, 0, True)
         """
         name, slopes = self._slopes(parameter)
         alternative, seeds = self._checked_alternative(alternative, name, len(slopes)), resample_seeds(seed, n_boot)
@@ -81,6 +89,14 @@ class SlopeTests(Results):
         """A slope on density corrected for bias, with the interval of slopes that `density_test` would accept.
 
         It simulates `n_boot` studies at each of about six slopes. The other options are those of `density_test`.
+
+        Examples
+        --------
+        >>> import ddml
+        >>> fit = ddml.DensityPradel(ddml.load_sample(), lam="~(1|time)", phi="~density", p="~1").fit()
+        >>> interval = fit.density_interval("phi", alpha=0.2, n_boot=19, seed=1)  # use the defaults in earnest
+        >>> interval.lower < interval.estimate < interval.upper
+        True
         """
         name, slopes = self._slopes(parameter)
         normal_quantile(alpha)
@@ -169,6 +185,13 @@ class SlopeResults(SlopeTests, MixedResults):
         """One less the variance of ``(1|time)`` in this fit over that in the fit without density.
 
         It may be negative. It is NaN if both variances are 0, and minus infinity if only the second is.
+
+        Examples
+        --------
+        >>> import ddml
+        >>> fit = ddml.DensityPradel(ddml.load_sample()).fit()
+        >>> round(fit.variance_explained("lam"), 1)
+        0.3
         """
         name, slopes = self._slopes(parameter, needs_ml=False)
         design = self.model._design

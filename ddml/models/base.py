@@ -100,6 +100,15 @@ class FormulaModel(HistoryLikelihood):
         Columns that you add may be used in formulas. A column ``fix`` fixes the rows in which it is not
         NaN. Rows may be reordered, but each must stay, with its ``par_index``. Give it the model's options on
         states too, such as ``unobservable``.
+
+        Examples
+        --------
+        >>> import ddml
+        >>> data = ddml.load_sample()
+        >>> design = ddml.CJS.design_data(data)
+        >>> design["phi"]["late"] = design["phi"]["time"] >= 2005
+        >>> len(ddml.CJS(data, phi="~late", design=design).fit().estimates("phi"))
+        2
         """
         if unknown := set(options) - set(cls._LAYOUT_OPTIONS):
             raise TypeError(f"design_data has no option {unknown.pop()!r}.")
@@ -154,6 +163,12 @@ class FormulaModel(HistoryLikelihood):
             less biased, but the fit can then be compared only with others of the same fixed effects.
         disp : bool
             Whether to print a line on the outcome.
+
+        Examples
+        --------
+        >>> import ddml
+        >>> ddml.CJS(ddml.load_sample()).fit().converged
+        True
         """
         if self._design.names:
             self._require_information()

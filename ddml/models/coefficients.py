@@ -38,17 +38,44 @@ class CoefficientResults(Saves, LikelihoodModelResults):
         return self.model.data.wrap_output(covariance, "cov") if r_matrix is None and column is None else covariance
 
     def conf_int(self, alpha: float = 0.05) -> Any:
-        """Wald intervals of the coefficients, at the level ``1 - alpha``."""
+        """Wald intervals of the coefficients, at the level ``1 - alpha``.
+
+        Examples
+        --------
+        >>> import ddml
+        >>> fit = ddml.CJS(ddml.load_sample(), phi="~sex").fit()
+        >>> fit.conf_int().round(2)
+                            0     1
+        phi.Intercept    0.46  0.61
+        phi.sex[T.Male] -0.04  0.17
+        p.Intercept      0.33  0.49
+        """
         normal_quantile(alpha)
         return super().conf_int(alpha).reshape(-1, 2)
 
     def t_test(self, r_matrix: Any, *args: Any, **kwargs: Any) -> Any:
-        """Statsmodels' test of each contrast, such as ``"phi.sex[T.Male] = 0"``."""
+        """Statsmodels' test of each contrast, such as ``"phi.sex[T.Male] = 0"``.
+
+        Examples
+        --------
+        >>> import ddml
+        >>> fit = ddml.CJS(ddml.load_sample(), phi="~sex").fit()
+        >>> fit.t_test("phi.sex[T.Male] = 0").effect.round(2).tolist()
+        [0.07]
+        """
         with self._explained():
             return super().t_test(r_matrix, *args, **kwargs)
 
     def wald_test(self, r_matrix: Any, *args: Any, **kwargs: Any) -> Any:
-        """Statsmodels' joint test of several contrasts."""
+        """Statsmodels' joint test of several contrasts.
+
+        Examples
+        --------
+        >>> import ddml
+        >>> fit = ddml.CJS(ddml.load_sample(), phi="~sex").fit()
+        >>> bool(fit.wald_test("phi.sex[T.Male] = 0, p.Intercept = 0").pvalue < 0.05)
+        True
+        """
         with self._explained():
             return super().wald_test(r_matrix, *args, **kwargs)
 

@@ -39,6 +39,13 @@ class Hypotheses(CoefficientResults):
         """The covariance of the coefficients, or of contrasts of them, with NaN for those not determined.
 
         The arguments are statsmodels'. A contrast can be determined although its coefficients are not.
+
+        Examples
+        --------
+        >>> import ddml
+        >>> fit = ddml.CJS(ddml.load_sample(), phi="~sex").fit()
+        >>> fit.cov_params().index.tolist()
+        ['phi.Intercept', 'phi.sex[T.Male]', 'p.Intercept']
         """
         if r_matrix is not None and cov_p is None and column is None:
             left, right = (np.asarray(side, dtype=float) for side in (r_matrix, r_matrix if other is None else other))
@@ -47,7 +54,16 @@ class Hypotheses(CoefficientResults):
         return super().cov_params(r_matrix, column, scale, cov_p, other)
 
     def compare_lr_test(self, restricted: Results) -> tuple[float, float, int]:
-        """The likelihood-ratio statistic over c-hat, its p-value and its degrees of freedom, against a nested model."""
+        """The likelihood-ratio statistic over c-hat, its p-value and its degrees of freedom, against a nested model.
+
+        Examples
+        --------
+        >>> import ddml
+        >>> fit = ddml.CJS(ddml.load_sample(), phi="~sex").fit()
+        >>> statistic, pvalue, df = fit.compare_lr_test(ddml.CJS(ddml.load_sample()).fit())
+        >>> round(statistic, 1), df
+        (1.7, 1)
+        """
         require_comparable([self, restricted])
         if restricted.c_hat not in (1, self.c_hat):
             raise ModelError(

@@ -77,6 +77,13 @@ class JollySeber:
 
         These are as in `Histories.counts`. Times come from a column or index called ``time`` or
         ``occasion``, and are 1, 2, ... without one.
+
+        Examples
+        --------
+        >>> import ddml
+        >>> table = ddml.load_sample().counts()
+        >>> ddml.JollySeber.from_counts(table).fit().estimates("N")["status"].tolist()[:3]
+        ['confounded', 'ok', 'ok']
         """
         counts, times = checked_counts(frame)
         model = cls.__new__(cls)

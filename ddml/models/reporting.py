@@ -64,6 +64,15 @@ class ReportsEstimates(ABC):
             The number of simulated studies for the bootstrap, and their seed.
         n_jobs : int or dask.distributed.Client
             The number of processes for either, or -1 for every core. It does not change the result.
+
+        Examples
+        --------
+        >>> import ddml
+        >>> fit = ddml.CJS(ddml.load_sample(), phi="~sex").fit()
+        >>> fit.estimates("phi").round(2)
+              sex  estimate    se  lower  upper status
+        0  Female      0.63  0.01   0.61   0.65     ok
+        1    Male      0.65  0.01   0.63   0.66     ok
         """
         self._named(name)
         return self._table(name, Intervals(method, alpha, n_boot, seed, n_jobs).checked())
@@ -83,6 +92,12 @@ class ReportsEstimates(ABC):
             A query that chooses lines, such as ``"sex == 'Male'"``.
         alpha : float
         ax : Axes, optional
+
+        Examples
+        --------
+        >>> import ddml
+        >>> ddml.CJS(ddml.load_sample(), phi="~time").fit().plot("phi").get_xlabel()
+        'time'
         """
         self._named(name)
         return self._plot(name, x, subset, alpha, ax)
@@ -91,6 +106,13 @@ class ReportsEstimates(ABC):
         """The joint covariance of the rows of `estimates`, for each name in turn.
 
         Rows and columns are labelled like ``"phi[time=3]"``. Those without a standard error are NaN.
+
+        Examples
+        --------
+        >>> import ddml
+        >>> fit = ddml.CJS(ddml.load_sample(), phi="~sex").fit()
+        >>> fit.cov_estimates(["phi", "p"]).shape
+        (3, 3)
         """
         wanted = as_names(names)
         if not wanted:

@@ -63,6 +63,19 @@ class Results(Hypotheses, ReportsEstimates, Diagnostics):
     deviance : float
         Twice the distance from the saturated model of the same groups.
     converged : bool
+
+    Examples
+    --------
+    >>> import ddml
+    >>> fit = ddml.CJS(ddml.load_sample(), phi="~sex").fit()
+    >>> fit.params.round(2).to_dict()
+    {'phi.Intercept': 0.53, 'phi.sex[T.Male]': 0.07, 'p.Intercept': 0.41}
+    >>> fit.bse.round(2).tolist()
+    [0.04, 0.05, 0.04]
+    >>> fit.converged, fit.n_params, fit.nobs
+    (True, 3, 5101)
+    >>> [round(own) for own in (fit.llf, fit.aic, fit.aicc, fit.bic, fit.deviance)]
+    [-5451, 10907, 10907, 10927, 2410]
     """
 
     model: FormulaModel
@@ -83,10 +96,12 @@ class Results(Hypotheses, ReportsEstimates, Diagnostics):
 
     @property
     def llf(self) -> float:
+        """The greatest log-likelihood."""
         return self._solution.maximum.llf
 
     @cached_property
     def deviance(self) -> float:
+        """Twice the distance from the saturated model of the same groups."""
         return float(2 * (self.model._saturated_llf() - self.llf))
 
     def with_c_hat(self, c_hat: float) -> Self:
@@ -94,6 +109,13 @@ class Results(Hypotheses, ReportsEstimates, Diagnostics):
 
         Variances are multiplied by `c_hat`, and likelihood-ratio statistics divided by it, in every error, interval
         and test. ``qaicc`` ranks such fits. The value replaces any earlier one.
+
+        Examples
+        --------
+        >>> import ddml
+        >>> fit = ddml.CJS(ddml.load_sample(), phi="~sex").fit()
+        >>> (fit.with_c_hat(4).bse / fit.bse).round(6).tolist()
+        [2.0, 2.0, 2.0]
         """
         return self._with_errors(self.cov_type, c_hat)._wrapped()
 
@@ -107,6 +129,14 @@ class Results(Hypotheses, ReportsEstimates, Diagnostics):
         rows : DataFrame or dict
             A column for each variable of the formula. ``time`` also settles ``Time`` and the time covariates that
             are left out. A random effect whose variable is left out counts as 0. An unseen level is an error.
+
+        Examples
+        --------
+        >>> import ddml
+        >>> fit = ddml.CJS(ddml.load_sample(), phi="~sex").fit()
+        >>> fit.get_prediction("phi", {"sex": ["Male"]}).summary_frame().round(2)
+           estimate    se  lower  upper status
+        0      0.65  0.01   0.63   0.66     ok
         """
         return Prediction(self, name, rows)
 
@@ -129,11 +159,26 @@ class Results(Hypotheses, ReportsEstimates, Diagnostics):
 
         `CJS` keeps each animal's first release, `Pradel` the number caught, `POPAN` the superpopulation, and
         `DensityPradel` the first abundance. Random effects are drawn afresh.
+
+        Examples
+        --------
+        >>> import ddml
+        >>> fit = ddml.CJS(ddml.load_sample(), phi="~sex").fit()
+        >>> fit.simulate(seed=1).n_animals == ddml.load_sample().n_animals
+        True
         """
         return self.model.simulate(self.params, seed=seed)
 
     def summary(self, *, alpha: float = 0.05) -> Summary:
-        """The fit and its coefficients, with a note on each estimate that needs care."""
+        """The fit and its coefficients, with a note on each estimate that needs care.
+
+        Examples
+        --------
+        >>> import ddml
+        >>> fit = ddml.CJS(ddml.load_sample(), phi="~sex").fit()
+        >>> "phi.sex[T.Male]" in str(fit.summary())
+        True
+        """
         model = self.model
         sizes = [*model._facts().items(), ("Effective sample size", self.nobs), ("Parameters", self.n_params)]
         scores = [

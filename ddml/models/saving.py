@@ -21,7 +21,16 @@ class Saves:
     """Anything that can state itself as plain values, with a "kind" that tells how to rebuild it."""
 
     def save(self, path: FilePath) -> None:
-        """Write the data, the model and the estimates as JSON, which `ddml.load` opens in this and later versions."""
+        """Write the data, the model and the estimates as JSON, which `ddml.load` opens in this and later versions.
+
+        Examples
+        --------
+        >>> import ddml, pathlib, tempfile
+        >>> path = pathlib.Path(tempfile.mkdtemp()) / "fit.json"
+        >>> ddml.CJS(ddml.load_sample()).fit().save(path)
+        >>> ddml.load(path).n_params
+        2
+        """
         header = {"format": FORMAT, "format_version": FORMAT_VERSION, "ddml_version": ddml.__version__}
         write_atomically(path, json.dumps(header | encoded(self._state()), allow_nan=False) + "\n")
 

@@ -63,6 +63,15 @@ class GoodnessOfFit:
         is negative for trap-happiness.
     advice : list of str
         What each failure at the 5% level suggests.
+
+    Examples
+    --------
+    >>> import ddml
+    >>> tests = ddml.goodness_of_fit(ddml.load_sample(), by="sex")
+    >>> tests.table.index.tolist()
+    ['3.SR', '3.SM', '2.CT', '2.CL']
+    >>> tests.c_hat == tests.statistic / tests.df
+    True
     """
 
     def __init__(self, components: pd.DataFrame, groups: list[str]) -> None:

@@ -41,6 +41,13 @@ class ModelSet(Saves):
     c_hat : float
     criterion : str
         Such as ``"AICc"`` or ``"QAICc"``.
+
+    Examples
+    --------
+    >>> import ddml
+    >>> models = ddml.fit_set(ddml.CJS, ddml.load_sample(), phi=["~1", "~sex"])
+    >>> models.table["model"].tolist()
+    ['phi(~1) p(~1)', 'phi(~sex) p(~1)']
     """
 
     def __init__(self, fits: Mapping[str, Results], criterion: str, failed: Mapping[str, str] | None = None) -> None:
@@ -68,7 +75,15 @@ class ModelSet(Saves):
 
     @property
     def best(self) -> Results:
-        """The fit with the least criterion."""
+        """The fit with the least criterion.
+
+        Examples
+        --------
+        >>> import ddml
+        >>> models = ddml.fit_set(ddml.CJS, ddml.load_sample(), phi=["~1", "~sex"])
+        >>> models.best.n_params
+        2
+        """
         return next(iter(self.fits.values()))
 
     def rank(self, criterion: str) -> ModelSet:
@@ -85,6 +100,15 @@ class ModelSet(Saves):
         There is a row for each combination of values that the models can give. With `rows`, the predictions on
         those are averaged instead. The error includes the spread between the models. A row is averaged over the
         models in which it is not confounded, and is itself confounded if they have under half the weight.
+
+        Examples
+        --------
+        >>> import ddml
+        >>> models = ddml.fit_set(ddml.CJS, ddml.load_sample(), phi=["~1", "~sex"])
+        >>> models.average("phi")[["sex", "estimate", "se"]].round(2)
+              sex  estimate    se
+        0  Female      0.63  0.01
+        1    Male      0.64  0.01
         """
         fits, weights = list(self.fits.values()), self.table["weight"].to_numpy()
         if rows is None:
@@ -97,6 +121,15 @@ class ModelSet(Saves):
         """The summed weight of the models that hold each term, such as ``"phi.sex"``.
 
         Terms can be compared only if they stand in equally many models.
+
+        Examples
+        --------
+        >>> import ddml
+        >>> models = ddml.fit_set(ddml.CJS, ddml.load_sample(), phi=["~1", "~sex"])
+        >>> models.importance().round(2)
+        term
+        phi.sex    0.46
+        Name: weight, dtype: float64
         """
         return summed_weights(list(self.fits.values()), self.table["weight"].to_numpy())
 

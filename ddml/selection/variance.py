@@ -33,6 +33,13 @@ class VarianceComponents:
         ``estimate``, ``se``, ``fitted``, ``shrunk``, its ``shrunk_se``, and ``rmse``, which adds the shrinkage.
     effective_df : float
         The number of parameters that the shrunk estimates amount to.
+
+    Examples
+    --------
+    >>> import ddml
+    >>> parts = ddml.variance_components(ddml.CJS(ddml.load_sample(), phi="~time").fit(), "phi")
+    >>> round(parts.sigma, 2), parts.sigma2_interval[0] < parts.sigma2 < parts.sigma2_interval[1]
+    (0.09, True)
     """
 
     def __init__(self, series: Series, alpha: float) -> None:
