@@ -32,8 +32,7 @@ def checked_marray(table: Any, place: str) -> pd.DataFrame:
     if sorted(later.values()) != list(range(first + 1, last + 1)):
         raise DataError(
             f"{place} has releases from {first} to {last - 1}, so it needs one column for each year from {first + 1} "
-            "to "
-            f"{last}, but has {listing(later.values())}. Correct its header."
+            f"to {last}, but has {listing(later.values())}. Correct its header."
         )
     counts = _counts(table.drop(columns=[] if times is None else times).set_axis(years), place).sort_index()
     cells = counts[list(later)].rename(columns=later).sort_index(axis=1)

@@ -54,8 +54,7 @@ class PopulationData:
         if not counted.isin(range(first, ends[0] + 1)).any():
             raise DataError(
                 f"The counts are of {listing(counted, 3) or 'no year'}, but the recaptures run from {first} to "
-                f"{ends[0]}. "
-                "Label both by the same years."
+                f"{ends[0]}. Label both by the same years."
             )
         start, end = min(first, yearly.index[0]), max(ends[0], yearly.index[-1])
         if end - start > _MOST_YEARS:
@@ -103,8 +102,7 @@ class PopulationData:
         if ages.hasnans or not is_young.any():
             raise DataError(
                 f"{age} holds {listing(ages.unique())}. It needs a value for every animal, and juvenile= must name "
-                "that of "
-                f"the young, which is now {juvenile!r}."
+                f"that of the young, which is now {juvenile!r}."
             )
         years, (first, last) = whole_years(data._times, "The histories"), first_and_last(data._caught)
         as_adult = data._caught & ~(is_young[:, None] & (np.arange(len(years)) == first[:, None]))

@@ -200,8 +200,7 @@ class Block:
             name = self.parameter.name
             raise ModelError(
                 f"fixed[{name!r}]: the values of {name} must sum to less than 1, unless all are fixed. Lower them, or "
-                "fix "
-                "the others at 0."
+                "fix the others at 0."
             )
         repeats, budget = np.zeros(self.n_rows + 1), np.zeros(self.n_rows + 1)
         for row in index:

@@ -203,8 +203,7 @@ class Variables:
         if name == MIXTURE:
             raise ModelError(
                 f"{place}: {self.parameter.name} has no mixture here. It may stand in the rates of CJS, Pradel and "
-                "POPAN, "
-                "and in p and c of the robust designs."
+                "POPAN, and in p and c of the robust designs."
             )
         if name in _OF_COHORT + _OF_AGE:
             raise ModelError(

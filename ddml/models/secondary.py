@@ -181,6 +181,5 @@ def require_groups_only(model: FormulaModel, names: tuple[str, ...], cure: str) 
             if len(data._partition([*data.groups, column])[1]) > n_groups:
                 raise ModelError(
                     f"{block.spec.formula.place}: {column} differs within a group, and is unknown for the animals "
-                    "never "
-                    f"caught. Use {cure}, or make it a group."
+                    f"never caught. Use {cure}, or make it a group."
                 )

@@ -148,8 +148,7 @@ class StatesWithinPeriods(WithinPeriods, StateModel):
             row, period, _ = changes[0]
             raise DataError(
                 f"The history {data._frame['ch'].iloc[row]!r} has two states in the period at time "
-                f"{periods._times[period]:g}. "
-                "Give it one, or keep each period's first with data.collapse_periods()."
+                f"{periods._times[period]:g}. Give it one, or keep each period's first with data.collapse_periods()."
             )
         return periods
 
@@ -196,7 +195,7 @@ def _warn_of_slips(data: Histories) -> None:
             history = next(text for text in data._frame["ch"] if state in text)
             warn(
                 f"The state {state!r} appears {count} time(s), as in {history!r}, beside {listing(others)}. If it is "
-                "a slip"
-                f"{f' for {meant}' if meant else ''}, correct it: it now counts as a capture in a state of its own.",
+                f"a slip{f' for {meant}' if meant else ''}, correct it: it now counts as a capture in a state of its "
+                "own.",
                 DataWarning,
             )

@@ -65,8 +65,7 @@ def warn_of_repeated_ids(table: pd.DataFrame, id: str | None, place: Place) -> N
         row = int(again.argmax())
         warn(
             f"{place(row)} repeats the {names[0]} {table[names[0]].iloc[row]!r}, and counts as another animal. If it "
-            "is "
-            "the same, join its rows.",
+            "is the same, join its rows.",
             DataWarning,
         )
 

@@ -197,8 +197,7 @@ def _from_table(
     if not is_wide:
         warn(
             f"The headers name no series, so {listing(occasions.names, 30)} are taken as the occasions, since they "
-            "hold 0 and 1. "
-            "Confirm them with occasions=[...].",
+            "hold 0 and 1. Confirm them with occasions=[...].",
             DataWarning,
         )
     frame = converted(frame)

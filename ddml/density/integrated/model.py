@@ -130,8 +130,7 @@ class IPM(Resampled, WithoutHistories):
         if "immigration" in self._design.slopes:
             warn(
                 "No data bear on immigration but the counts, so its slope on density is hard to identify (Abadi et "
-                "al. 2012), "
-                "and error in the counts can mimic it.",
+                "al. 2012), and error in the counts can mimic it.",
                 ReliabilityWarning,
             )
 

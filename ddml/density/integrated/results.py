@@ -137,8 +137,7 @@ class IPMResults(SlopeResults):
         scale = f"density is (N - {design.centre:.4g}) / {design.spread:.4g}; slopes() gives them per animal too."
         exact = (
             "The counts' error is estimated as 0, so N is the count, and its errors are too small. estimates('sd') "
-            "shows "
-            "how large an error fits too, and count_sd= sets one."
+            "shows how large an error fits too, and count_sd= sets one."
         )
         return super()._notes() + [scale] * bool(design.slopes) + [exact] * bool(self._takes_counts_as_exact)
 
