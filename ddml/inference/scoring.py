@@ -16,6 +16,8 @@ LEAST_SD = 1e-3
 _MOST_HALVINGS, _RADIUS = 12, 2.0
 # A predicted gain below this counts as convergence if rounding hides every real one.
 _NOISE = 1e-3
+# Scoring creeps where the likelihood curves upward. After this many steps, the dearer true Hessian takes over.
+_PATIENCE = 30
 
 
 class Ascent(NamedTuple):
@@ -42,7 +44,12 @@ def ascend(laplace: Laplace, start: Array | Marginal, free: Array, tolerance: fl
         position, stretch = np.where(is_sd, own**2, own), np.where(is_sd, 2 * own, 1.0)
         gradient = here.gradient[free] / stretch
         information = laplace.information(here)[np.ix_(free, free)] / np.outer(stretch, stretch)
-        if before is not None:
+        if iteration >= _PATIENCE and np.isfinite(hessian := laplace.hessian(here, free)).all():
+            missed = (np.diag(2 * gradient * is_sd) - hessian) / np.outer(stretch, stretch) - information
+            # Differences are too rough for a variance at its bound.
+            inside = ~is_sd | (own > 30 * LEAST_SD)
+            missed *= np.outer(inside, inside)
+        elif before is not None:
             missed = _secant(missed, (information + before[2]) / 2, position - before[0], before[1] - gradient)
         before = position, gradient, information
         step = _bounded_step(information + missed, gradient, np.where(is_sd, LEAST_SD**2 - position, -np.inf))
