@@ -28,6 +28,8 @@ from ddml.models.base import DesignData, Fixed, FormulaModel, Links, TimeCovaria
 from ddml.models.results import Results
 from ddml.models.starts import Rough
 
+_NEARLY_ALL = 0.99
+
 
 class POPAN(FormulaModel):
     """Survival, capture, entry and the number of animals ever present (Schwarz and Arnason 1996).
@@ -177,10 +179,19 @@ class POPAN(FormulaModel):
         entries = max(rough.lam, 1.0) - rough.phi
         return {
             "phi": rough.phi ** (1 / self._histories._intervals.mean()),
-            "p": rough.p,
+            "p": self._start_of_p(rough.p),
             "pent": entries / (1 + entries * n_intervals),
             "N": self._caught * (1 - rough.p) * (1 - rough.phi + 1 / n_intervals) / rough.p,
         }
+
+    def _start_of_p(self, typical: float) -> Array | float:
+        """With every rate free, the first and last p lie on ridges that rise slowly to 1, where f0 is least."""
+        blocks = self._design.blocks
+        if any(len(blocks[name].names) != blocks[name].index.size for name in ("phi", "p", "pent")):
+            return typical
+        start = np.full(blocks["p"].index.shape, typical)
+        start[[0, -1]] = _NEARLY_ALL
+        return start
 
     def _saturated_llf(self) -> float:
         data = self._histories
