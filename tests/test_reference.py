@@ -7,12 +7,7 @@ from scipy import stats
 import ddml
 from tests.conftest import read_shrikes, shared_cases
 
-
-def is_built(case):
-    return hasattr(ddml, case["model"])
-
-
-CASES = shared_cases("reference/cases.json", lambda cases: filter(is_built, cases), lambda case: case["id"])
+CASES = shared_cases("reference/cases.json", lambda cases: cases, lambda case: case["id"])
 TABLES = shared_cases("reference/workflow.json", lambda file: file["model_tables"], lambda table: table["data"])
 FIT_TESTS = shared_cases("reference/workflow.json", lambda file: file["goodness_of_fit"], lambda case: case["data"])
 COMPONENTS = shared_cases("reference/workflow.json", lambda file: [file["variance_components"]], lambda case: "MARK")

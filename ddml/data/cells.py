@@ -22,7 +22,10 @@ class Cells(NamedTuple):
         """Texts are in the order of their first rows, without outer spaces. A missing value is empty."""
         codes, values = pd.factorize(column)
         given = values.tolist()
-        texts = [own.strip() if type(own) is str else as_text(own) for own in given]
+        try:
+            texts = list(map(str.strip, given))
+        except TypeError:
+            texts = list(map(as_text, given))
         if texts == given and codes.min(initial=0) == 0:
             return cls(codes.astype(np.int32), texts)
         merged, distinct = pd.factorize(np.array([*texts, ""], dtype=object))
@@ -30,7 +33,7 @@ class Cells(NamedTuple):
 
     def rows(self, chosen: Array | slice) -> "Cells":
         codes, used = pd.factorize(self.codes[chosen])
-        return Cells(codes.astype(np.int32), np.array(self.texts, dtype=object)[used].tolist())
+        return Cells(codes.astype(np.int32), np.fromiter(self.texts, object, len(self.texts))[used].tolist())
 
     @property
     def filled(self) -> Array:

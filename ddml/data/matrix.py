@@ -22,11 +22,13 @@ _STATE = re.compile(r"[0-9A-Za-z.]")
 
 def history_texts(caught: Array, dots: Array | None = None) -> Array:
     """Rows of truth values, or of characters and 0, as text such as '0110'."""
-    codes = np.ascontiguousarray(caught, dtype=np.uint8)
-    symbols = np.where(codes > 1, codes, codes + np.uint8(ord("0")))
+    lines = np.full((len(caught), caught.shape[1] + 1), ord("\n"), dtype=np.uint8)
+    symbols = lines[:, :-1]
+    symbols[:] = caught
+    symbols += (symbols <= 1) * np.uint8(ord("0"))
     if dots is not None:
         symbols[dots] = ord(".")
-    return symbols.view(f"S{caught.shape[1]}").ravel().astype(str)
+    return np.fromiter(lines.tobytes().decode().split("\n"), dtype=object, count=len(caught))
 
 
 def as_table(matrix: Any) -> pd.DataFrame:

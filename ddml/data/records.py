@@ -95,7 +95,8 @@ def frame_from_records(
 
 def _checked_ids(ids: Cells, place: Place) -> Cells:
     # Letters such as NA can be a real mark, but taken as one they would join all the unread animals.
-    if (row := ids.first_row(lambda text: len(text) < 5 and text.lower() in MISSING)) is not None:
+    if unread := {text for text in ids.texts if len(text) < 5 and text.lower() in MISSING}:
+        row = ids.first_row(unread.__contains__) or 0
         raise DataError(f"{place(row)}: the id is {ids.text(row)!r}. Name the animal, or remove the row.")
     joined = "\0".join(ids.texts)
     if " " not in joined and joined in (joined.upper(), joined.lower()):

@@ -1,4 +1,4 @@
-"""Test whether density regulates growth, after Tenan et al. (2019). Run: python examples/density_pradel.py [FILE]
+"""Test whether density regulates growth, after Tenan et al. (2019). Run: python examples/tenan_2019.py [FILE]
 
 Without a file, this uses ddml's simulated sample, in which survival falls with abundance.
 """

@@ -1,4 +1,4 @@
-"""Regress survival on abundance, after Barker et al. (2002). Run: python examples/density_regression.py [FILE]
+"""Regress survival on abundance, after Barker et al. (2002). Run: python examples/barker_2002.py [FILE]
 
 Without a file, this uses ddml's simulated sample, in which the true slope on the logit scale is -0.005.
 """

@@ -1,0 +1,35 @@
+site_name: ddml
+site_description: Maximum-likelihood models for marked animals
+strict: true
+theme:
+  name: readthedocs
+  highlightjs: false
+extra_css: [site.css]
+markdown_extensions: [tables, fenced_code]
+validation:
+  anchors: warn
+  omitted_files: warn
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            docstring_style: numpy
+            docstring_options: {warnings: false}
+            docstring_section_style: list
+            filters: ["!^_"]
+            inherited_members: false
+            merge_init_into_class: true
+            show_bases: false
+            show_root_heading: true
+            show_root_full_path: false
+            show_source: false
+nav:
+  - index.md
+  - Start: [tutorial.md, choosing.md, from-mark.md, command-line.md]
+  - Data: [data.md, files.md]
+  - Fitting: [formulas.md, results.md, model-sets.md, goodness-of-fit.md, random-effects.md, saving.md]
+  - Models: [models.md, growth.md, robust.md, multistate.md, heterogeneity.md]
+  - Density: [density.md, ipm.md, spatial.md, barker.md, planning.md]
+  - Reference: [api.md, validation.md, performance.md, architecture.md]
