@@ -33,10 +33,8 @@ def slopes(rng, detection):
     truths = [own[1] for own in RATES.values()] + [np.polyfit(sizes[:-1], np.diff(np.log(sizes)), 1)[0]]
     for method, own in {"IPM": table, "naive": fit.naive()}.items():
         for (name, row), truth in zip(own.iterrows(), truths, strict=True):
-            error, se = (
-                (row["per_animal"] * detection - truth) * sizes.std(),
-                row["se_per_animal"] * detection * sizes.std(),
-            )
+            error = (row["per_animal"] * detection - truth) * sizes.std()
+            se = row["se_per_animal"] * detection * sizes.std()
             found[f"{name}, {method}"] = error, se, abs(error) < 1.96 * se
     return found
 

@@ -6,6 +6,7 @@ Each job has a process of its own, so that its peak memory is its own.
 """
 
 import argparse
+import compileall
 import multiprocessing
 import resource
 import statistics
@@ -116,6 +117,8 @@ def cores(folder):
 
 
 def importing(_):
+    # pip compiles what it installs, but not a checkout that it only links.
+    compileall.compile_dir(Path(ddml.__file__).parent, quiet=1)
     code = "import time; start = time.process_time(); import {}; print(time.process_time() - start)"
     names = ["statsmodels.base.model", "ddml"]
     runs = [

@@ -44,8 +44,8 @@ def report(runs):
         errors, se, covers = np.array(column.tolist(), dtype=float).T
         bias = f"{np.nanmean(errors):+.4f} ± {np.nanstd(errors) / np.sqrt(len(errors)):.4f}"
         print(
-            f"  {name}: error {bias}, spread {np.nanstd(errors):.4f}, se {np.nanmean(se):.4f}, covers "
-            f"{covers.mean():.3f}"
+            f"  {name}: error {bias}, median {np.nanmedian(errors):+.4f}, spread {np.nanstd(errors):.4f}, "
+            f"se {np.nanmean(se):.4f}, covers {covers.mean():.3f}"
         )
 
 

@@ -4,12 +4,18 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from threadpoolctl import threadpool_limits
 
 import ddml
 from tests.populations import steady_study
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
 NO_SHARED = "other people's data and reference values are not shipped; they belong in ../shared"
+
+
+def pytest_configure():
+    # The tests run side by side, and threads of BLAS would crowd each other.
+    threadpool_limits(1)
 
 
 def shared_cases(path, select, name):

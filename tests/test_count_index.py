@@ -84,3 +84,9 @@ def test_a_poor_index_is_found_out_and_a_random_effect_absorbs_it(terns):
 def test_bad_counts(terns, counts, words):
     with pytest.raises(ddml.DataError, match=words):
         ddml.CountIndexPradel(terns, counts=counts)
+
+
+def test_c_hat_reaches_the_differences_in_aic(terns):
+    fit = ddml.CountIndexPradel(terns, counts=TERN_COUNTS).fit().with_c_hat(2)
+    row = fit.index_tests().loc["against free growth"]
+    assert row["delta_aic"] == pytest.approx(row["statistic"] - 2 * row["df"])

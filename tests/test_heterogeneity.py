@@ -16,11 +16,9 @@ from tests.populations import release_study, robust_study
 
 ROWS = [(history, freq) for history in plain.every_history(4) for freq in (3, -1)]
 DATA = ddml.Histories(pd.DataFrame(ROWS, columns=["ch", "freq"]), [1, 2, 0.5])
-PHI, P, SHARES = (
-    [list(expit(own) ** DATA.intervals) for own in (0.4, 0.9)],
-    [[expit(-0.5)] * 4, [expit(0.7)] * 4],
-    expit([0.3, -0.3]),
-)
+PHI = [list(expit(own) ** DATA.intervals) for own in (0.4, 0.9)]
+P = [[expit(-0.5)] * 4, [expit(0.7)] * 4]
+SHARES = expit([0.3, -0.3])
 BOTH = {"phi": "~mixture", "p": "~mixture"}
 
 

@@ -73,10 +73,8 @@ def test_likelihood_against_a_plain_laplace_approximation(study, error, sd):
         "p": "~1",
         "immigration": "~1",
     }
-    model, params = (
-        ddml.IPM(data, sex_ratio=0.4, count_error=error, **formulas),
-        np.array([-1.5, -0.03, 1, -0.1, 1, -0.05, -3, 0, *sd]),
-    )
+    model = ddml.IPM(data, sex_ratio=0.4, count_error=error, **formulas)
+    params = np.array([-1.5, -0.03, 1, -0.1, 1, -0.05, -3, 0, *sd])
     counts = data.annual["count"].to_numpy()
     is_log = np.isnan(counts) | (error != "normal")
 
@@ -216,3 +214,11 @@ def test_its_own_tables_read_back_from_files(study, tmp_path):
 def test_the_naive_analysis_takes_c_hat(study):
     fit = ddml.IPM(study, **(STEADY | {"phi_adult": "~density"})).fit()
     assert fit.with_c_hat(4).naive()["se_per_sd"].iloc[0] == pytest.approx(2 * fit.naive()["se_per_sd"].iloc[0])
+
+
+def test_a_search_that_creeps_still_ends_at_a_maximum():
+    # Here the likelihood curves upward along the counts' error, where Fisher scoring alone takes hundreds of steps.
+    data = ddml.simulate_population(detection=0.5, seed=np.random.default_rng((0, 335))).data
+    fit = ddml.IPM(data).fit(maxiter=80)
+    assert fit.converged
+    assert np.abs(fit.model.score(fit.params) * fit.bse.fillna(0)).max() < 0.01

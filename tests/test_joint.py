@@ -43,10 +43,8 @@ def test_counts_alone_are_a_regression():
     counts = np.random.default_rng(0).negative_binomial(8, 8 / (8 + 60 * 1.1**times))
     frame, columns = pd.DataFrame({"year": times, "count": counts}), sm.add_constant(times - 1.0)
     for distribution, peer in [("poisson", sm.Poisson), ("negative_binomial", sm.NegativeBinomial)]:
-        fit, other = (
-            ddml.JointPradel(None, abundance=frame, distribution=distribution).fit(),
-            peer(counts, columns).fit(disp=0),
-        )
+        fit = ddml.JointPradel(None, abundance=frame, distribution=distribution).fit()
+        other = peer(counts, columns).fit(disp=0)
         assert fit.llf == pytest.approx(other.llf, abs=1e-5)
         np.testing.assert_allclose(
             [fit.params.iloc[:2], fit.bse.iloc[:2]], [other.params[1::-1], other.bse[1::-1]], rtol=2e-3
@@ -140,11 +138,9 @@ def test_bad_abundance(study, change, words):
 
 def test_a_covariate_with_errors_against_quadrature():
     # With certain capture, each year's survivors are binomial, and the integral parts into one a year.
-    survivors, seen, errors = (
-        [90, 150, 60, 120, 170],
-        np.array([-0.2, 1.1, -1.3, 0.1, 0.9]),
-        np.array([0.3, 0.4, 0.3, 0.0, 0.5]),
-    )
+    survivors = [90, 150, 60, 120, 170]
+    seen = np.array([-0.2, 1.1, -1.3, 0.1, 0.9])
+    errors = np.array([0.3, 0.4, 0.3, 0.0, 0.5])
     rows = {
         "0" * t + "1" + end + "0" * (4 - t): n
         for t, k in enumerate(survivors)

@@ -138,10 +138,8 @@ def test_variance_components_with_equal_errors_have_a_closed_form():
     x, y = np.arange(12), rng.normal(0.5, 0.1, 12)
     line = stats.linregress(x, y)
     residuals = y - line.intercept - line.slope * x
-    parts, squares = (
-        ddml.variance_components(y, cov=np.full(12, 0.001), formula="~x", covariates={"x": x}),
-        residuals @ residuals,
-    )
+    parts = ddml.variance_components(y, cov=np.full(12, 0.001), formula="~x", covariates={"x": x})
+    squares = residuals @ residuals
     assert parts.sigma2 == pytest.approx(squares / 10 - 0.001)
     assert parts.sigma2_interval == pytest.approx(squares / stats.chi2.ppf([0.975, 0.025], 10) - 0.001)
     assert [*parts.params, parts.bse["x"]] == pytest.approx([line.intercept, line.slope, line.stderr])

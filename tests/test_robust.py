@@ -96,11 +96,9 @@ def test_robust_pradel_against_the_plain_likelihood(abundance):
     )
     params = random_params(model)
     expected, stars = closed_part(params, True)
-    phi, lam, eta = (
-        expit(params["phi.Intercept"]) ** np.array([2, 0.5]),
-        np.exp(params["lam.Intercept"] * np.array([2, 0.5])),
-        expit(params["eta.Intercept"]),
-    )
+    phi = expit(params["phi.Intercept"]) ** np.array([2, 0.5])
+    lam = np.exp(params["lam.Intercept"] * np.array([2, 0.5]))
+    eta = expit(params["eta.Intercept"])
     for history, freq in data.collapse_periods().to_frame().to_numpy():
         expected += abs(freq) * math.log(plain.pradel(history, freq < 0, list(phi), stars, lam, [eta] * 2))
     if abundance == "free":

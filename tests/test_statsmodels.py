@@ -100,10 +100,8 @@ def test_sandwich_errors_match_the_usual_ones_where_the_model_holds(large, famil
 def test_a_users_likelihood_matches_the_built_in_model_that_it_equals():
     frame = release_study(np.random.default_rng(0), 5, 200, transients=0.3, loss=0.05)
     data = ddml.Histories(frame.assign(sex=np.resize(["F", "M"], len(frame))), intervals=[1, 2, 1, 1])
-    ours, theirs = (
-        ddml.CJS(data, phi="~time", p="~time").fit(),
-        Transients(data, phi="~time", p="~time", fixed={"resident": 1}).fit(),
-    )
+    ours = ddml.CJS(data, phi="~time", p="~time").fit()
+    theirs = Transients(data, phi="~time", p="~time", fixed={"resident": 1}).fit()
     assert (theirs.llf, theirs.n_params, theirs.aicc, theirs.deviance) == pytest.approx(
         (ours.llf, ours.n_params, ours.aicc, ours.deviance)
     )

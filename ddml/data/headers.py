@@ -12,6 +12,7 @@ from ddml.errors import DataError, listing
 
 _NUMBER = re.compile(r"[0-9]{1,9}")
 _DATES, _MONTHS = "dates", "months"
+_ENGLISH_MONTHS = "january february march april may june july august september october november december"
 
 
 class Occasions(NamedTuple):
@@ -82,21 +83,11 @@ def _date_part(name: str) -> str:
 
 def _month(name: str) -> int | None:
     found = re.fullmatch(r"(?i)(?:\d{4}[-_ ./]?)?([a-z]{3,9})(?:[-_ ./]?\d{4})?", name)
-    english = [
-        "january",
-        "february",
-        "march",
-        "april",
-        "may",
-        "june",
-        "july",
-        "august",
-        "september",
-        "october",
-        "november",
-        "december",
-    ]
-    return month_number(found[1]) if found and any(own.startswith(found[1].lower()) for own in english) else None
+    return (
+        month_number(found[1])
+        if found and any(own.startswith(found[1].lower()) for own in _ENGLISH_MONTHS.split())
+        else None
+    )
 
 
 def _steps(names: list[str], positions: Any) -> list[float]:

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from ddml.arrays import Array
+from ddml.data.ages import age_column
 from ddml.data.by_time import TIME_NAMES, checked_counts, find_column, require_once, row_times
 from ddml.data.histories import Histories
 from ddml.data.marrays import checked_marray, marray_of, on_years, whole_years
@@ -87,17 +88,11 @@ class PopulationData:
             raise DataError(
                 "from_histories needs ddml.Histories of 0 and 1, with one occasion a year and none left out."
             )
-        age = (
-            next((name for name in ("initial_age", "initial.age") if name in data._covariates), None)
-            if age is None
-            else age
-        )
+        age = age_column(data._covariates) if age is None else age
         if age not in data._covariates:
             raise DataError(f"age must name the column that holds the age at marking. {choices(age, data._covariates)}")
-        ages, values = (
-            data._frame[age],
-            [juvenile] if isinstance(juvenile, str) or not isinstance(juvenile, Sequence) else juvenile,
-        )
+        ages = data._frame[age]
+        values = [juvenile] if isinstance(juvenile, str) or not isinstance(juvenile, Sequence) else juvenile
         is_young = ages.astype(object).map(label).isin([label(own) for own in values]).to_numpy()
         if ages.hasnans or not is_young.any():
             raise DataError(

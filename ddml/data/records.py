@@ -80,10 +80,8 @@ def frame_from_records(
         raise DataError(f"{place(rows[clash[0]])}: this animal has two states on one occasion. Keep one of its rows.")
     freq = np.ones(len(known), dtype=int)
     if roles.lost:
-        lost, last = (
-            _flags(table, roles.lost, place)[rows],
-            symbols.shape[1] - 1 - (symbols[:, ::-1] > 0).argmax(axis=1),
-        )
+        lost = _flags(table, roles.lost, place)[rows]
+        last = symbols.shape[1] - 1 - (symbols[:, ::-1] > 0).argmax(axis=1)
         if (early := np.flatnonzero(lost & (occasion[rows] < last[animal]))).size:
             raise DataError(f"{place(rows[early[0]])}: this animal was lost, but is caught later. Correct one row.")
         freq[animal[lost]] = -1

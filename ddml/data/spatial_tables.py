@@ -8,6 +8,7 @@ import pandas as pd
 
 from ddml.arrays import Array
 from ddml.data.by_time import find_column
+from ddml.data.cells import FALSE, MISSING, TRUE
 from ddml.data.times import tidy_times
 from ddml.errors import DataError, DataWarning, label, listing, warn
 
@@ -16,7 +17,7 @@ _ALIKE = {
     "effort": ("days", "nights", "trap_nights", "trapnights", "hours", "occasions"),
     "lost": ("dead", "died", "removed", "loss", "killed"),
 }
-_TRUE, _FALSE = ("1", "true", "yes", "y", "t"), ("0", "false", "no", "n", "f", "nan", "none", "<na>", "")
+_UNSET = FALSE | MISSING | {"none"}
 
 
 def with_columns(
@@ -34,9 +35,8 @@ def with_columns(
             )
     if missing := [name for name in needed if found[name] is None]:
         raise DataError(f"{place} has no column {listing(missing)}, only {listing(table, 12)}. Rename or add it.")
-    return table.rename(columns={column: name for name, column in found.items() if column is not None}).rename(
-        columns=str
-    )
+    names = {column: name for name, column in found.items() if column is not None}
+    return table.rename(columns=names).rename(columns=str)
 
 
 def labels(table: pd.DataFrame, name: str, place: str) -> Array:
@@ -59,9 +59,9 @@ def flags(table: pd.DataFrame, name: str, place: str) -> Array:
     if name not in table:
         return np.zeros(len(table), dtype=bool)
     texts = np.array([label(own).strip().lower() for own in table[name].tolist()])
-    if (bad := np.flatnonzero(~np.isin(texts, _TRUE + _FALSE))).size:
+    if (bad := np.flatnonzero(~np.isin(texts, [*TRUE, *_UNSET]))).size:
         raise DataError(f"{place}, row {table.index[bad[0]]}: {name} is {table[name].tolist()[bad[0]]!r}. Give 1 or 0.")
-    return np.isin(texts, _TRUE)
+    return np.isin(texts, list(TRUE))
 
 
 def require_distinct(table: pd.DataFrame, keys: list[str], place: str, cure: str) -> None:

@@ -93,9 +93,8 @@ def _grid(places: Array, buffer: float, spacing: float) -> tuple[pd.DataFrame, A
     )
     points = np.column_stack([np.tile(x, len(y)), np.repeat(y, len(x))])
     points = points[KDTree(places).query(points)[0] <= buffer]
-    return pd.DataFrame({"site": np.arange(1, len(points) + 1), "x": points[:, 0], "y": points[:, 1]}), KDTree(
-        points
-    ).query(places)[1] + 1
+    sites = pd.DataFrame({"site": np.arange(1, len(points) + 1), "x": points[:, 0], "y": points[:, 1]})
+    return sites, KDTree(points).query(places)[1] + 1
 
 
 def _session_times(caught: pd.DataFrame, times: Any) -> Array:

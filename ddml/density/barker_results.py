@@ -164,9 +164,8 @@ class BarkerResults(CoefficientResults):
 
     def _state(self) -> dict[str, Any]:
         model = self.model
-        options = {name: getattr(model, name) for name in ("exog_var", "cross_cov", "endog_cov")} | {
-            "link": model._link
-        }
+        options = {name: getattr(model, name) for name in ("exog_var", "cross_cov", "endog_cov")}
+        options["link"] = model._link
         inputs = {"endog": model.data.orig_endog, "exog": model.data.orig_exog, "options": options}
         estimates = {name: dict(zip(model.exog_names, getattr(self, name), strict=True)) for name in ("params", "bse")}
         return {"kind": "barker", "rate": model._rate, "notes": model._notes, "use_t": self.use_t} | inputs | estimates

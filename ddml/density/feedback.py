@@ -176,7 +176,6 @@ class Feedback(Design):
         for name, slope in onward.items():
             direct[name] = direct[name] + slope * d_steps
         d_steps[:, 0] = -d_index[:, 0]
-        gradients[FIRST] = (gradients["lam"] * path.floor_slope)[:, :1] + d_steps[:, :1] * self._intervals[0] / latent[
-            :, :1
-        ]
+        through_index = d_steps[:, :1] * self._intervals[0] / latent[:, :1]
+        gradients[FIRST] = (gradients["lam"] * path.floor_slope)[:, :1] + through_index
         return direct, d_steps

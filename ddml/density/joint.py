@@ -128,10 +128,8 @@ class JointPradel(Pradel):
         self.growth, self._is_alone = growth, data is None
         self._check_options(options)
         if data is None:
-            data, fixed = (
-                abundance_scaffold(abundance),
-                {**by_parameter(fixed, "fixed", ["lam", FIRST_SIZE, DISPERSION])},
-            )
+            data = abundance_scaffold(abundance)
+            fixed = {**by_parameter(fixed, "fixed", ["lam", FIRST_SIZE, DISPERSION])}
             options, fixed = options | {"phi": "~1", "p": "~1"}, fixed | {"phi": 0.0, "p": 1.0}
         require_single_state(data, "JointPradel")
         self._abundance = checked_abundance(abundance, abundance_cov, data)

@@ -37,10 +37,8 @@ class DensityJoint(JointPradel, DensityPradel, special_case_of=JointPradel):
         if self._is_alone:
             return None, self._drawn_abundance(self._sizes(reals), reals, rng)
         sample = draw_population(self._design, point, initial, self._histories._intervals, rng)
-        totals, first = (
-            np.maximum(sample.sizes @ self._members, 0.5),
-            reals[FIRST_SIZE][:, :, self._members.argmax(axis=0)],
-        )
+        totals = np.maximum(sample.sizes @ self._members, 0.5)
+        first = reals[FIRST_SIZE][:, :, self._members.argmax(axis=0)]
         return sample, self._drawn_abundance(first * totals / totals[0], reals, rng)
 
     def _resampled(self, point: Array, initial: Array, rng: np.random.Generator) -> Self:

@@ -5,7 +5,6 @@ from __future__ import annotations
 import copy
 from collections.abc import Collection
 from dataclasses import replace
-from numbers import Real
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
@@ -24,13 +23,14 @@ from ddml.design.design import Design, Reals
 from ddml.design.formula import Formula, crossed
 from ddml.design.parameter import BOUNDED_LINKS, LAM, PHI, F, P, Parameter
 from ddml.design.specification import Specification, by_parameter
-from ddml.errors import ModelError, ReliabilityWarning, label, listing, warn
+from ddml.errors import ModelError, ReliabilityWarning, listing, warn
 from ddml.inference.laplace import Laplace, Marginal
 from ddml.inference.solution import Quantity, Solution
 from ddml.models import quantities, simulation
 from ddml.models.base import DesignData, Fixed, FormulaModel, Links, TimeCovariates
 from ddml.models.mixed_fitting import laplace_of
 from ddml.models.pradel import Pradel
+from ddml.models.requirements import occasion_at
 from ddml.models.results import Results
 from ddml.models.starts import Rough
 
@@ -109,7 +109,7 @@ class DensityPradel(Resampled, Pradel):
         if form not in ("log", "linear"):
             raise ModelError(f"form is {form!r}. Give 'log' for the Gompertz model or 'linear' for the Ricker.")
         _check_length(type(self).__name__, len(times))
-        self.form, self._reference = form, _occasion_at(times, reference)
+        self.form, self._reference = form, 1 if reference is None else occasion_at(times, reference, "reference")
         # The kernel always gets growth, whichever rate drives it.
         self._form, self._driver = "lam", "lam" if f is None else "f"
         growth = f if f is not None else "~density + (1|time)" if lam is None else lam
@@ -241,14 +241,3 @@ def _check_length(model: str, n_occasions: int) -> None:
         )
     if n_occasions < _FEW_OCCASIONS:
         warn(f"With {n_occasions} occasions there is little power to detect density dependence.", ReliabilityWarning)
-
-
-def _occasion_at(times: Array, reference: float | None) -> int:
-    if reference is None:
-        return 1
-    found = np.flatnonzero(np.abs(times - reference) < 1e-8) if isinstance(reference, Real) else np.empty(0)
-    if not len(found):
-        raise ModelError(
-            f"reference is {reference!r}. Give an occasion's time, from {label(times[0])} to {label(times[-1])}."
-        )
-    return int(found[0])

@@ -45,9 +45,8 @@ class DensityResults(SlopeResults):
                 "survival binds."
             )
         point = self._marginal.point
-        if np.any(point[design.slopes.get(design.driver, [])[:1]] > 0) and np.all(
-            point[design.sds_of(design.driver)] < ZERO_SD
-        ):
+        is_positive = np.any(point[design.slopes.get(design.driver, [])[:1]] > 0)
+        if is_positive and np.all(point[design.sds_of(design.driver)] < ZERO_SD):
             notes.append(
                 "A positive slope with no yearly variance bends a smooth curve through the data. Random walks "
                 "often fit this way, so it is no evidence of an Allee effect."

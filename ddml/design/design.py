@@ -74,16 +74,12 @@ class Design:
     def append(self, name: str, part: Appendix) -> tuple[Array, Array]:
         """Add coordinates that belong to no block. Returns the named ones, and the latent ones."""
         outer, latent = np.split(self.size + np.arange(part.size), [len(part.names)])
-        self.appended[name], self.slices[name], self.size = (
-            part,
-            slice(self.size, self.size + part.size),
-            self.size + part.size,
-        )
-        self.outer, self.latent, self.names = (
-            np.append(self.outer, outer),
-            np.append(self.latent, latent),
-            self.names + part.names,
-        )
+        self.appended[name] = part
+        self.slices[name] = slice(self.size, self.size + part.size)
+        self.size = self.size + part.size
+        self.outer = np.append(self.outer, outer)
+        self.latent = np.append(self.latent, latent)
+        self.names = self.names + part.names
         self.to_coefficients = np.pad(self.to_coefficients, ((0, len(outer)), (0, part.size)))
         self.to_coefficients[len(self.names) - len(outer) :, outer] = part.to_coefficients
         return outer, latent

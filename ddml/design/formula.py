@@ -201,12 +201,14 @@ class Formula:
 
     def _columns(self, terms: list[Term], columns: list[Column], n_rows: int, density: str = "") -> Columns:
         variables = {f"v{index}": column for index, column in enumerate(columns)}
-        for term in terms:
-            if math.prod(width(variables[factor]) for factor in term if factor != "1") > _MOST_COLUMNS:
-                raise self._fault(
-                    f"it has more than {_MOST_COLUMNS} coefficients. Check that no factor in it is an "
-                    "identifier, or a number stored as text."
-                )
+        widths = [[width(variables[factor]) for factor in term if factor != "1"] for term in terms]
+        # The widest term gives the columns of a full crossing, and the contrasts of all give those of a sum.
+        n_contrasts = sum(math.prod(max(own - 1, 1) for own in term) for term in widths)
+        if max([n_contrasts, *map(math.prod, widths)]) > _MOST_COLUMNS:
+            raise self._fault(
+                f"it has more than {_MOST_COLUMNS} coefficients. Check that no factor in it is an identifier, or a "
+                "number stored as text."
+            )
         matrix, names, owners = model_matrix(terms, variables, n_rows)
 
         def restore(stand_in: re.Match[str]) -> str:

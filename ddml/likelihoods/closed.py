@@ -50,10 +50,8 @@ class Closed:
         weights = (shares * later[:, :, 0])[period, :, stratum]
         first = rng.binomial(animals, weights[:, 0] / weights.sum(axis=1))
         animals, row = np.append(first, animals - first), np.tile(np.arange(len(period)), 2)
-        hidden, caught = (
-            np.repeat([0, shares.shape[1] - 1], len(period)),
-            np.zeros((len(row), self.n_places), dtype=bool),
-        )
+        hidden = np.repeat([0, shares.shape[1] - 1], len(period))
+        caught = np.zeros((len(row), self.n_places), dtype=bool)
         for place in range(self.n_places):
             cells = period[row], hidden, place, stratum[row]
             chance = np.where(caught.any(axis=1), c[cells], p[cells] / np.maximum(later[cells], 1e-300))
@@ -94,9 +92,8 @@ class Patterns:
         """By (batch, pattern, hidden class, place)."""
         size = values.shape[1] * values.shape[2]
         if size not in self._pickers:
-            cells = self.closed.split(np.arange(size).reshape(1, *values.shape[1:]))[
-                0, self.period, :, :, self.stratum
-            ].ravel()
+            numbered = self.closed.split(np.arange(size).reshape(1, *values.shape[1:]))
+            cells = numbered[0, self.period, :, :, self.stratum].ravel()
             self._pickers[size] = sparse.csr_array(
                 (np.ones(len(cells)), cells, np.arange(len(cells) + 1)), (len(cells), size)
             )

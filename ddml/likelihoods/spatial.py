@@ -144,9 +144,8 @@ class Filter:
             d_expected = -d_logs.sum(axis=0) / totals
             d_totals -= year.detections @ d_logs[year.seen] / totals + d_expected * expected
             d_detectable = d_expected @ self.kernel
-            self.gradient.kappa += d_expected @ (self.d_kernel @ detectable) - np.vdot(
-                d_logs[year.seen], year.distances
-            )
+            self.gradient.kappa += d_expected @ (self.d_kernel @ detectable)
+            self.gradient.kappa -= np.vdot(d_logs[year.seen], year.distances)
             self.gradient.habitat[t] += self.total_time * d_detectable * values.exposure[t]
             self.gradient.exposure[t] += self.total_time * d_detectable * values.habitat[t]
             d_joint *= chances
@@ -209,10 +208,8 @@ class Filter:
             gain, d_dead = np.zeros((year.n_rows, len(totals))), np.zeros(year.n_rows)
             gain[year.kept], d_dead[year.kept] = d_moved[:-1] - d_following.dead[:, None], d_following.dead
             d_alive = gain * phi + d_dead[:, None]
-            d_phi, d_entry = (
-                gain * now.alive * phi_slope,
-                (d_moved[0] - self.has_pool * d_moved[-1]) * waiting * entry_slope,
-            )
+            d_phi = gain * now.alive * phi_slope
+            d_entry = (d_moved[0] - self.has_pool * d_moved[-1]) * waiting * entry_slope
             d_density = _pull_line(self.phi, t, of_phi, d_phi, self.gradient.phi)
             d_first = _pull_line(self.entry, t, density[:1], d_entry, self.gradient.entry)
             if density_back and self.traces is None:

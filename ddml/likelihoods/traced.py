@@ -53,10 +53,8 @@ def product(factors: Any, axis: int) -> Any:
         own = np.moveaxis(own, axis, 0)
         before, after = np.ones_like(own), np.ones_like(own)
         for position in range(1, len(own)):
-            before[position], after[-position - 1] = (
-                before[position - 1] * own[position - 1],
-                after[-position] * own[-position],
-            )
+            before[position] = before[position - 1] * own[position - 1]
+            after[-position - 1] = after[-position] * own[-position]
         return before[-1] * own[-1], lambda gradient: [np.moveaxis(before * after * gradient, 0, axis)]
 
     return by_hand(function, factors)

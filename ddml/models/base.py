@@ -60,10 +60,8 @@ class FormulaModel(HistoryLikelihood):
         source = args[0] if args else kwargs.get("data")
         model = super().__new__(next((own for own in cls._SPECIAL_CASES if own._applies(source, kwargs)), cls))
         # Options are keyword-only, so these rebuild any model. A copy keeps them from the user's later edits.
-        model._source, model._keywords = (
-            source,
-            {name: _snapshot(own) for name, own in kwargs.items() if name != "data"},
-        )
+        model._source = source
+        model._keywords = {name: _snapshot(own) for name, own in kwargs.items() if name != "data"}
         return cast(Self, model)
 
     def __init__(
@@ -172,10 +170,8 @@ class FormulaModel(HistoryLikelihood):
         """
         if self._design.names:
             self._require_information()
-        cov_type, start = (
-            checked_cov_type(self, cov_type),
-            None if start_params is None else self._coordinates(start_params),
-        )
+        cov_type = checked_cov_type(self, cov_type)
+        start = None if start_params is None else self._coordinates(start_params)
         if reml and (not self._design.effects or self._design.measured):
             raise ModelError("reml=True needs a random effect, such as phi='~(1|time)', and no me() term.")
         results = self._solve(fitting.handed_over(self, start, method, maxiter), maxiter, bool(reml))

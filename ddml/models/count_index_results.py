@@ -39,7 +39,9 @@ def _test(small: Results, large: Results, c_hat: float) -> _Test:
             "between them. Simplify the formulas."
         )
     statistic = max(statistic, 0.0)
-    return _Test(statistic, df, float(chdtrc(df, statistic)), small.aic - large.aic, small.aicc - large.aicc)
+    given = max(small.c_hat, large.c_hat)
+    aic, aicc = (small._criterion(name, given) - large._criterion(name, given) for name in ("aic", "aicc"))
+    return _Test(statistic, df, float(chdtrc(df, statistic)), aic, aicc)
 
 
 class CountIndexResults(Results):

@@ -67,10 +67,8 @@ def solve(model: FormulaModel, start: Array | None, maxiter: int) -> Solution:
 def identifiability(model: FormulaModel) -> tuple[Array, Array, int]:
     """A generic point, the directions that the model cannot identify there, and the number of parameters."""
     design = model._design
-    generic, coefficients = (
-        generic_point(model),
-        np.setdiff1d(design.outer, [*(sd for sd, _ in design.effects), *design.nuisance]),
-    )
+    generic = generic_point(model)
+    coefficients = np.setdiff1d(design.outer, [*(sd for sd, _ in design.effects), *design.nuisance])
     embedding = np.eye(design.size)[coefficients]
 
     def unidentified(releases: Array) -> Array:

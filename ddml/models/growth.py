@@ -15,6 +15,7 @@ from ddml.design.parameter import GAMMA, LAM, Parameter
 from ddml.errors import ModelError, choices, label, listing
 from ddml.inference.estimates import CONFOUNDED, Estimates
 from ddml.models.quantities import RATES
+from ddml.models.requirements import occasion_at
 
 if TYPE_CHECKING:
     from ddml.models.reporting import ReportsEstimates
@@ -37,8 +38,8 @@ def geometric_mean(
     estimable = np.flatnonzero((series.status != CONFOUNDED).reshape(len(times) - 1, -1).all(axis=1))
     if not estimable.size and None in (start, end):
         raise ModelError(f"{name} is confounded at every time. Simplify the model, or give start and end.")
-    first = estimable[0] if start is None else _occasion(times, start, "start")
-    last = estimable[-1] + 1 if end is None else _occasion(times, end, "end")
+    first = estimable[0] if start is None else occasion_at(times, start, "start")
+    last = estimable[-1] + 1 if end is None else occasion_at(times, end, "end")
     if first >= last:
         raise ModelError(f"The span from {label(times[first])} to {label(times[last])} holds no interval. Widen it.")
     sound = np.where(series.status == CONFOUNDED, 1.0, series.values).reshape(len(times) - 1, -1)[first:last]
@@ -155,10 +156,3 @@ def survivors_and_recruits(fit: ReportsEstimates, alpha: float) -> Contributions
         return np.stack([survivors, 1 - survivors], axis=-1)
 
     return Contributions(["survivors", "recruits"], fit, GAMMA.name, shares, fit._by_time(GAMMA.name).labels, alpha)
-
-
-def _occasion(times: Array, time: Any, place: str) -> int:
-    found = np.flatnonzero(np.abs(times - time) < 1e-8) if isinstance(time, Real) else np.empty(0)
-    if not len(found):
-        raise ModelError(f"{place} is {time!r}. Give an occasion's time, from {label(times[0])} to {label(times[-1])}.")
-    return int(found[0])

@@ -44,11 +44,9 @@ class MixtureCJS(Heterogeneous, CJS, special_case_of=CJS):
         (kinds, shares), (source, first, lost), data = self._by_kind(reals), self._releases(), self._histories
         stratum = self._strata.code[source]
         stratum = stratum + len(self._strata) * simulation.draw_categories(shares[0], stratum, rng)
-        phi, p, loss = (
-            self._side_by_side(self._survival(kinds)),
-            self._side_by_side(kinds["p"]),
-            np.tile(self._loss_shares, self._n_kinds),
-        )
+        phi = self._side_by_side(self._survival(kinds))
+        p = self._side_by_side(kinds["p"])
+        loss = np.tile(self._loss_shares, self._n_kinds)
         caught, lost = simulation.draw_recaptures(first, stratum, phi, p, loss, lost, rng)
         return simulation.as_histories(data, source, caught, lost, data._covariates)
 

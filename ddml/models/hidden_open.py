@@ -54,9 +54,8 @@ class MixturePradel(Heterogeneous, Pradel, special_case_of=Pradel):
     def _absolute(self, reals: Reals) -> Trajectory:
         kinds, shares = self._by_kind(reals)
         path = self._trajectory(kinds)
-        scale = self._tally.first.sum(axis=0) / self._total(path.unmarked * kinds["p"], shares).sum(
-            axis=1, keepdims=True
-        )
+        seen = self._total(path.unmarked * kinds["p"], shares).sum(axis=1, keepdims=True)
+        scale = self._tally.first.sum(axis=0) / seen
         size, unmarked, entries, left = (
             scale * self._total(own, shares) for own in (*path[:3], path.size[:, :-1] * path.spared)
         )
@@ -98,9 +97,8 @@ class MixturePOPAN(Heterogeneous, POPAN, special_case_of=POPAN):
     def _traced_llf(self, reals: Reals, barrier: float) -> Any:
         kinds, shares = self._by_kind(reals)
         firsts, f0 = self._firsts(kinds), reals["N"][:, 0]
-        unseen = f0 * log1p(-(1 - 1e-15) * anp.sum(self._total(firsts, shares), axis=1)) + log_orderings(
-            f0, self._caught
-        )
+        seen = anp.sum(self._total(firsts, shares), axis=1)
+        unseen = f0 * log1p(-(1 - 1e-15) * seen) + log_orderings(f0, self._caught)
         histories = anp.dot(self._log_mean(kinds, shares, firsts), self._seen.animals)
         return histories + anp.sum(unseen, axis=1) - gammaln(self._tally.first + 1).sum()
 

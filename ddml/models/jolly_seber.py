@@ -12,17 +12,17 @@ from statsmodels.iolib.summary import Summary
 
 from ddml.arrays import Array
 from ddml.data.count_table import checked_counts
-from ddml.data.histories import Histories, as_names
+from ddml.data.histories import Histories
 from ddml.design.links import LINKS
 from ddml.design.parameter import Parameter
-from ddml.errors import ModelError, ReliabilityWarning, choices, label, listing, warn
+from ddml.errors import ModelError, ReliabilityWarning, label, listing, warn
 from ddml.inference.complex_step import jacobian
 from ddml.inference.estimates import BOUNDARY, CONFOUNDED, FIXED, OK, OUT_OF_RANGE, Estimates
 from ddml.likelihoods.jolly_seber import jolly_seber
 from ddml.models.growth import OfSeries
 from ddml.models.quantities import at_times, class_labels
 from ddml.models.reporting import ReportsEstimates
-from ddml.models.requirements import require_single_state, warn_of_unmarked
+from ddml.models.requirements import checked_by, require_single_state, warn_of_unmarked
 from ddml.models.saving import Saves
 from ddml.models.summary import build_summary, rounded, text_table
 
@@ -63,10 +63,7 @@ class JollySeber:
                 "or CJS, or leave out an occasion at which none was sought."
             )
         warn_of_unmarked(data, "JollySeber")
-        columns = as_names(by)
-        for name in columns:
-            if name not in data._covariates:
-                raise ModelError(f"by: the data have no column {name!r}. {choices(name, data._covariates)}")
+        columns = checked_by(by, data)
         stratum, examples = data._partition(columns)
         counts = data._tally(stratum, len(examples)).columns()
         self._set(counts, data._times, data._intervals, class_labels(data, columns), bias_correction)

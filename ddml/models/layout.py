@@ -60,11 +60,9 @@ class LaidOut:
         design: Mapping[str, Any],
         options: Mapping[str, Any],
     ) -> dict[str, Variables]:
-        aligned, variants, found = (
-            align_time_covariates(time_covariates, laid_out._times),
-            cls._variants(data, options),
-            {},
-        )
+        aligned = align_time_covariates(time_covariates, laid_out._times)
+        variants = cls._variants(data, options)
+        found = {}
         for parameter in cls._PARAMETERS:
             if (name := parameter.name) in names:
                 by_cohort = cls._CONDITIONS_ON_RELEASE and name not in cls._WITHOUT_COHORTS

@@ -99,10 +99,8 @@ class MixedResults(Results):
         if name != "sd" or not self.model._design.effects:
             return super()._quantity(name)
         design = self.model._design
-        rows, labels = (
-            design.to_coefficients[self._is_sd],
-            pd.DataFrame(design.random_terms, columns=["parameter", "term"]),
-        )
+        rows = design.to_coefficients[self._is_sd]
+        labels = pd.DataFrame(design.random_terms, columns=["parameter", "term"])
         return Quantity(labels, lambda points: (points * np.sign(points.real)) @ rows.T, Range(), LINKS["log"])
 
     def _profile_search(self) -> tuple[Search, Array]:

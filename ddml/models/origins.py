@@ -204,10 +204,8 @@ class Origins(StateModel):
         )
 
     def _contributions(self, results: Results, alpha: float) -> Contributions:
-        labels, n_parts = (
-            self._labels(self._histories._times[:-1], np.array(self._names)[self._is_old]),
-            len(self._components),
-        )
+        labels = self._labels(self._histories._times[:-1], np.array(self._names)[self._is_old])
+        n_parts = len(self._components)
         return Contributions(
             self._components, results, "share", lambda own: own.reshape(*own.shape[:2], -1, n_parts), labels, alpha
         )

@@ -48,11 +48,8 @@ class PeriodSizes(WithinPeriods):
     def _f0_observables(self, reals: Reals) -> list[Array]:
         if "f0" not in reals:
             return []
-        return [
-            ((self._caught + self._by_group(reals["f0"])) * self._by_group(self._capture(reals))).reshape(
-                len(reals["f0"]), -1
-            )
-        ]
+        expected = (self._caught + self._by_group(reals["f0"])) * self._by_group(self._capture(reals))
+        return [expected.reshape(len(expected), -1)]
 
     def _f0_saturated(self) -> float:
         return float(gammaln(self._caught + 1).sum()) if "f0" in self._design.blocks else 0.0

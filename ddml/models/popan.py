@@ -25,6 +25,7 @@ from ddml.likelihoods.saturated import saturated_likelihood
 from ddml.likelihoods.terms import Evaluation, over_intervals, run_forward
 from ddml.models import quantities, simulation
 from ddml.models.base import DesignData, Fixed, FormulaModel, Links, TimeCovariates
+from ddml.models.requirements import require_groups_only
 from ddml.models.results import Results
 from ddml.models.starts import Rough
 
@@ -106,14 +107,7 @@ class POPAN(FormulaModel):
         return self._tally.first.sum(axis=0)
 
     def _block(self, spec: Specification) -> Block:
-        data = self._histories
-        n_groups = len(data._partition(data.groups)[1])
-        for name in spec.needs.columns:
-            if len(data._partition([*data.groups, name])[1]) > n_groups:
-                raise ModelError(
-                    f"{spec.formula.place}: {name} differs within a group, and is unknown for the animals never "
-                    f"caught. Make it a group when you read the data, with groups={[*data.groups, name]}, or use CJS."
-                )
+        require_groups_only(self._histories, [spec], "CJS")
         return Block(spec, self._strata_of(spec), self._fixed_f0 if spec.parameter.name == "N" else None)
 
     def _fixed_f0(self, fixed: Array) -> Array:
@@ -164,10 +158,8 @@ class POPAN(FormulaModel):
             return np.log(seen / (1 - seen) * (reals["N"][:, 0] + 0.5))
 
         (scores, counts), stratum = super()._scores(point), self._distinct().stratum
-        scores, f0 = (
-            scores + jacobian(log_odds, point, self._design.n_cells)[stratum],
-            self._design.reals(point[None])["N"][0, 0],
-        )
+        scores = scores + jacobian(log_odds, point, self._design.n_cells)[stratum]
+        f0 = self._design.reals(point[None])["N"][0, 0]
         means = (np.equal.outer(np.arange(len(f0)), stratum) * counts) @ scores / (self._caught + f0)[:, None]
         return np.nan_to_num(np.vstack([scores - means[stratum], -means])), np.append(counts, f0)
 

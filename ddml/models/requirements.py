@@ -1,11 +1,15 @@
 """What the single-state, open-population models need of their data."""
 
+from collections.abc import Iterable, Sequence
+from numbers import Real
+
 import numpy as np
 
 from ddml.arrays import Array
-from ddml.data.histories import Histories
+from ddml.data.histories import Histories, as_names
 from ddml.data.unmarked import UNMARKED
-from ddml.errors import DataError, DataWarning, ModelError, warn
+from ddml.design.specification import Specification
+from ddml.errors import DataError, DataWarning, ModelError, choices, label, warn
 
 
 def require_single_state(data: Histories, model: str) -> None:
@@ -88,3 +92,31 @@ def require_recaptures(data: Histories, model: str) -> None:
             f"{model} needs recaptures, but no animal was caught twice, so survival cannot be told from "
             "capture. Check that each animal's captures are in one row."
         )
+
+
+def checked_by(by: str | Sequence[str] | None, data: Histories) -> list[str]:
+    """The columns whose classes are analysed apart."""
+    for name in (columns := as_names(by)):
+        if name not in data._covariates:
+            raise ModelError(f"by: the data have no column {name!r}. {choices(name, data._covariates)}")
+    return columns
+
+
+def require_groups_only(data: Histories, specs: Iterable[Specification], cure: str) -> None:
+    """A formula that also describes the animals never caught cannot use what is known only of those that were."""
+    n_groups = len(data._partition(data.groups)[1])
+    for spec in specs:
+        for name in spec.needs.columns:
+            if len(data._partition([*data.groups, name])[1]) > n_groups:
+                raise ModelError(
+                    f"{spec.formula.place}: {name} differs within a group, and is unknown for the animals never "
+                    f"caught. Make it a group when you read the data, with groups={[*data.groups, name]}, or use "
+                    f"{cure}."
+                )
+
+
+def occasion_at(times: Array, time: object, place: str) -> int:
+    found = np.flatnonzero(np.abs(times - time) < 1e-8) if isinstance(time, Real) else np.empty(0)
+    if not len(found):
+        raise ModelError(f"{place} is {time!r}. Give an occasion's time, from {label(times[0])} to {label(times[-1])}.")
+    return int(found[0])

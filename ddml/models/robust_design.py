@@ -23,7 +23,7 @@ from ddml.models.base import DesignData, Fixed, Links, TimeCovariates
 from ddml.models.hidden_states import HiddenStates
 from ddml.models.period_sizes import F0, PeriodSizes
 from ddml.models.results import Results
-from ddml.models.secondary import WITHIN_PERIODS, require_groups_only
+from ddml.models.secondary import WITHIN_PERIODS
 from ddml.models.starts import Rough
 
 
@@ -97,7 +97,7 @@ class RobustDesign(PeriodSizes, HiddenStates):
         }
         super().__init__(data, formulas | self._share_formula(pi), time_covariates, fixed, links, design)
         if f0 is not None:
-            require_groups_only(self, ("p", "c", "pi", "f0"), "f0=None")
+            self._require_groups_only(("p", "c", "pi", "f0"), "f0=None")
 
     @property
     def _has_sandwich(self) -> bool:

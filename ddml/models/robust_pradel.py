@@ -20,7 +20,7 @@ from ddml.models import quantities
 from ddml.models.base import DesignData, Fixed, Links, TimeCovariates
 from ddml.models.period_sizes import F0, PeriodSizes
 from ddml.models.pradel import Pradel
-from ddml.models.secondary import WITHIN_PERIODS, require_groups_only
+from ddml.models.secondary import WITHIN_PERIODS
 from ddml.models.starts import Rough
 
 FIRST_SIZE = Parameter("N_first", "none", is_chance=False, links=("log",))
@@ -135,7 +135,7 @@ class RobustPradel(PradelWithinPeriods):
         super().__init__(data, time_covariates=time_covariates, fixed=fixed, links=links, design=design, **rates)
         if abundance != "conditional":
             names = tuple(self._design.blocks) if abundance == "linked" else ("p", "c", "pi", "f0")
-            require_groups_only(self, names, "abundance='conditional'")
+            self._require_groups_only(names, "abundance='conditional'")
 
     @property
     def _has_sandwich(self) -> bool:

@@ -1,6 +1,6 @@
 """What every model of a robust design adds: the captures within each primary period."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, ClassVar
@@ -23,9 +23,8 @@ from ddml.likelihoods.by_history import Distinct
 from ddml.likelihoods.closed import Closed, Patterns
 from ddml.likelihoods.traced import weighted_log
 from ddml.models import simulation
-from ddml.models.base import FormulaModel
 from ddml.models.mixture import TwoClasses, apart
-from ddml.models.requirements import require_histories, require_no_states, require_shared_dots
+from ddml.models.requirements import require_groups_only, require_histories, require_no_states, require_shared_dots
 from ddml.models.starts import Rough
 
 WITHIN_PERIODS = (
@@ -154,9 +153,8 @@ class WithinPeriods(TwoClasses):
             patterns.animals @ marked.sum(axis=1) + 1
         )
         chance = min(chance, 1 - (1 - max(rough.p, 0.8)) ** (1 / self._slots.shape[1]))
-        return {name: apart(chance, block) for name, block in self._design.blocks.items() if name in ("p", "c")} | {
-            "pi": 0.5
-        }
+        starts = {name: apart(chance, block) for name, block in self._design.blocks.items() if name in ("p", "c")}
+        return starts | {"pi": 0.5}
 
     def _with_places(
         self, reals: Reals, source: Array, states: Array, lost: Array, strata: Array, rng: np.random.Generator
@@ -172,14 +170,6 @@ class WithinPeriods(TwoClasses):
         whole[animal[pattern], self._slots[period[pattern], place]] = states[animal[pattern], period[pattern]]
         return simulation.as_histories(self._source, source, whole, lost, self._source._covariates)
 
-
-def require_groups_only(model: FormulaModel, names: tuple[str, ...], cure: str) -> None:
-    data = model._histories
-    n_groups = len(data._partition(data.groups)[1])
-    for block in (block for name, block in model._design.blocks.items() if name in names):
-        for column in block.spec.needs.columns:
-            if len(data._partition([*data.groups, column])[1]) > n_groups:
-                raise ModelError(
-                    f"{block.spec.formula.place}: {column} differs within a group, and is unknown for the animals "
-                    f"never caught. Use {cure}, or make it a group."
-                )
+    def _require_groups_only(self, names: Collection[str], cure: str) -> None:
+        specs = [block.spec for name, block in self._design.blocks.items() if name in names]
+        require_groups_only(self._histories, specs, cure)

@@ -80,9 +80,8 @@ class Section:
     def describe(self, data: Histories, source: str) -> None:
         self.say(source)
         self.show(repr(data))
-        shape = {name: getattr(data, name) for name in ("n_animals", "n_occasions", "times", "intervals", "groups")} | {
-            "notes": data._notes
-        }
+        shape = {name: getattr(data, name) for name in ("n_animals", "n_occasions", "times", "intervals", "groups")}
+        shape["notes"] = data._notes
         self.facts["data"] = {"source": source} | shape | {"counts": data.counts().reset_index()}
 
     def __str__(self) -> str:

@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 from scipy.special import chdtrc, ndtr
 
-from ddml.data.histories import Histories, as_names
-from ddml.errors import ModelError, ReliabilityWarning, choices, warn
+from ddml.data.histories import Histories
+from ddml.errors import ModelError, ReliabilityWarning, warn
 from ddml.models.quantities import class_labels
-from ddml.models.requirements import require_single_state
+from ddml.models.requirements import checked_by, require_single_state
 from ddml.models.summary import WIDTH, html_report, number
 from ddml.selection.contingency import TESTS, Component, component, tables
 
@@ -134,10 +134,7 @@ def goodness_of_fit(data: Histories, *, by: str | Sequence[str] | None = None) -
     ['3.SR', '3.SM', '2.CT', '2.CL']
     """
     require_single_state(data, "goodness_of_fit")
-    columns = as_names(by)
-    for name in columns:
-        if name not in data._covariates:
-            raise ModelError(f"by: the data have no column {name!r}. {choices(name, data._covariates)}")
+    columns = checked_by(by, data)
     code, dots = data._partition(columns)[0], data._dots(after_first=True)
     classes = class_labels(data, columns)
     classes.columns = [

@@ -104,10 +104,8 @@ def _joined(parts: list[list[tuple[Array, Array]]], position: int, lines: list[A
         part[position] if position < len(part) else (np.zeros(len(rows), dtype=np.int32), blank)
         for part, rows in zip(parts, lines, strict=True)
     ]
-    distinct, starts = (
-        Cells.of(np.concatenate([texts for _, texts in own])),
-        np.cumsum([0, *(len(texts) for _, texts in own)]),
-    )
+    distinct = Cells.of(np.concatenate([texts for _, texts in own]))
+    starts = np.cumsum([0, *(len(texts) for _, texts in own)])
     return Cells(
         np.concatenate([distinct.codes[codes + start] for (codes, _), start in zip(own, starts, strict=False)]),
         distinct.texts,

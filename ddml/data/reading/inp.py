@@ -19,10 +19,8 @@ from ddml.errors import DataError, DataWarning, listing, warn
 _COMMENT = re.compile(r"/\*.*?(\*/|\Z)", re.DOTALL)
 _START = re.compile(r"[^\s;][^;]*")
 _RECORD = re.compile(r"\s*(?=[A-Za-z]*[0-9.]|[A-Z]+\s)[0-9A-Za-z.]{2,}(\s+[-+.0-9][-+.0-9eE]*)+\s*(;.*)?")
-_ENDED, _SPANNING = (
-    re.compile(r"\s[-+.0-9]+\s*;"),
-    re.compile(r"\s*[0-9A-Za-z.]{2,}(\s+[-+.0-9][-+.0-9eE]*)+\s*;(\s|$)"),
-)
+_ENDED = re.compile(r"\s[-+.0-9]+\s*;")
+_SPANNING = re.compile(r"\s*[0-9A-Za-z.]{2,}(\s+[-+.0-9][-+.0-9eE]*)+\s*;(\s|$)")
 _NUMBER = re.compile(r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?")
 
 

@@ -43,17 +43,15 @@ def plot_on_size(fit: IPMResults, name: str, alpha: float, ax: Axes | None) -> A
         line, densities = fit.growth_regression(), design.density(points["x"])
         middle = line["intercept"] + line["per_sd"] * grid
         reach = normal_quantile(alpha) * line["se_per_sd"] * np.hypot(densities.std(ddof=0), grid - densities.mean())
-        lines, by = (
-            pd.DataFrame(
-                {
-                    LINEAR: grid,
-                    "estimate": np.exp(middle),
-                    "lower": np.exp(middle - reach),
-                    "upper": np.exp(middle + reach),
-                }
-            ),
-            [],
+        lines = pd.DataFrame(
+            {
+                LINEAR: grid,
+                "estimate": np.exp(middle),
+                "lower": np.exp(middle - reach),
+                "upper": np.exp(middle + reach),
+            }
         )
+        by = []
     else:
         rows = prediction_grid(design.blocks[name], LINEAR, grid)
         lines = with_predictions(fit, name, rows, alpha)

@@ -42,7 +42,7 @@ class PowerResults:
                 ReliabilityWarning,
             )
 
-    def plot(self, x: str | None = None, *, ax: Axes | None = None) -> Axes:
+    def plot(self, *, x: str | None = None, ax: Axes | None = None) -> Axes:
         """Power against a setting, by default the first that varies, with a line for each value of the others."""
         varying = [name for name in Plan._fields if self.table[name].nunique() > 1]
         x = next(iter(varying), "n_occasions") if x is None else x

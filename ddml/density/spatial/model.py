@@ -283,10 +283,8 @@ class DensitySCR(WithoutHistories):
     def _solve(self, start: Array | None, maxiter: int, reml: bool) -> SpatialResults:
         """Most steps are taken on a coarse mask, whose Hessian then guides the few on the real one."""
         point, survey = fitting.starting_point(self, start, maxiter), self._survey
-        free, coarse = (
-            np.arange(len(point)),
-            replace(self._evaluation, mask=survey.mask(_COARSE * self.spacing, survey.rough_kappa)),
-        )
+        free = np.arange(len(point))
+        coarse = replace(self._evaluation, mask=survey.mask(_COARSE * self.spacing, survey.rough_kappa))
         rough = quasi_climb(coarse, point, differenced_hessian(coarse, point), free, 0.05, maxiter)
         point = rough.point if self._evaluation(rough.point)[0] > self._evaluation(point)[0] else point
         hessian, steps = differenced_hessian(coarse, point), rough.iterations

@@ -24,10 +24,8 @@ class Survey:
 
     def __init__(self, data: SpatialData) -> None:
         self.data, captures, effort = data, data._captures, data._effort
-        self.effort_year, self.effort_site = (
-            np.searchsorted(data._times, effort["time"]),
-            data._places.index.get_indexer(effort["site"]),
-        )
+        self.effort_year = np.searchsorted(data._times, effort["time"])
+        self.effort_site = data._places.index.get_indexer(effort["site"])
         self.at, self.count = captures["at"].to_numpy(), captures["count"].to_numpy()
         self.year, self.site = self.effort_year[self.at], self.effort_site[self.at]
         self.ids = pd.Index(pd.unique(captures["id"].to_numpy()[np.argsort(self.year, kind="stable")]))
@@ -88,10 +86,8 @@ class Survey:
         if len(centres) * len(places) < max(_ALWAYS_DENSE, 5 * n_near.sum()):
             excess = _distances(centres, places) - nearest[:, None]
         else:
-            site, cell = (
-                np.concatenate(tree.query_ball_point(centres, radii)).astype(int),
-                np.repeat(np.arange(len(centres)), n_near),
-            )
+            site = np.concatenate(tree.query_ball_point(centres, radii)).astype(int)
+            cell = np.repeat(np.arange(len(centres)), n_near)
             beyond = np.linalg.norm(centres[cell] - places[site], axis=1) - nearest[cell]
             excess = sparse.csr_array((beyond, site, np.append(0, np.cumsum(n_near))), (len(centres), len(places)))
         widths = np.diff(edges).ravel() / counts
