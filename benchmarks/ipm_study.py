@@ -15,6 +15,7 @@ from ddml.density.bootstrap import Hypothesis
 from ddml.density.integrated.results import growth_statistic
 
 RATES = {"phi_juvenile": (0.0, -0.05, 0.15), "phi_adult": (1.735, -0.02, 0.2), "fecundity": (1.386, -0.01, 0.1)}
+RESAMPLES = 3
 AT_32 = {name: (level + 32 * slope, 0.0, sd) for name, (level, slope, sd) in RATES.items()}
 
 
@@ -54,7 +55,8 @@ def level(rng, detection):
         null = Hypothesis.fitted(
             fit.model, fit._marginal, dict.fromkeys(held, 0.0), growth_statistic if name == "lam" else None
         )
-        roots = [null.root, null.resample(np.random.SeedSequence(rng.integers(2**32)))] if null else [np.nan] * 2
+        seeds = np.random.SeedSequence(rng.integers(2**32)).spawn(RESAMPLES)
+        roots = [null.root, *map(null.resample, seeds)] if null else [np.nan] * (1 + RESAMPLES)
         found[name] = np.array(roots) * (-1 if name == "all" else 1)
     return found
 

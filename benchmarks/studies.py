@@ -32,8 +32,8 @@ def report(runs):
     print(f"  {len(runs) - len(frame)} of {len(runs)} failed")
     for name, column in frame.items():
         if isinstance(column[0], np.ndarray):
-            # Each data set gives one resample, and their pooled distribution stands in for its own.
-            observed, resampled = np.array(column.tolist()).T
+            # Each data set gives a few resamples, and their pooled distribution stands in for its own.
+            observed, *resampled = np.array(column.tolist()).T
             known, critical = observed[~np.isnan(observed)], np.nanquantile(resampled, 0.05)
             shares = f"{(known < critical).mean():.3f}, and lies below -1.645 in {(known < -1.645).mean():.3f}"
             print(f"  {name}, of {len(known)} fits with {np.isnan(resampled).sum()} failed refits: rejects {shares}")

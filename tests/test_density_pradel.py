@@ -138,7 +138,7 @@ def test_simulation_follows_the_coefficients(regulated):
 def test_a_fit_simulates_groups_and_losses(awkward):
     drawn = ddml.DensityPradel(awkward, lam="~density + sex", eta="~1").fit().simulate(seed=0)
     assert (drawn.groups, drawn.times.tolist()) == (["sex"], awkward.times.tolist())
-    assert drawn.counts()["d"][:-1].sum() / drawn.counts()["n"][:-1].sum() == pytest.approx(0.1, abs=0.05)
+    assert drawn.counts()["d"].iloc[:-1].sum() / drawn.counts()["n"].iloc[:-1].sum() == pytest.approx(0.1, abs=0.05)
 
 
 def test_the_statistic_is_the_signed_root_of_the_likelihood_ratio(regulated, fit):

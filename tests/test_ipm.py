@@ -126,7 +126,10 @@ def test_the_naive_analysis_is_separate_regressions(study):
 
     table, annual = ddml.IPM(study, **(STEADY | {"fecundity": "~density"})).fit().naive(), study.annual
     peer = sm.GLM(
-        annual["fledglings"], sm.add_constant(annual["count"]), sm.families.Poisson(), exposure=annual["broods"]
+        annual["fledglings"],
+        sm.add_constant(annual["count"]),
+        sm.families.Poisson(),
+        exposure=annual["broods"].to_numpy(),
     ).fit()
     line = stats.linregress(annual["count"][:-1], np.diff(np.log(annual["count"])))
     np.testing.assert_allclose(

@@ -280,3 +280,10 @@ def test_describe(tmp_path, capsys):
     assert "Layout: one row a capture, by bird and when" in capsys.readouterr().out
     assert main([*flags, "--json"]) == 0
     assert json.loads(capsys.readouterr().out)["data"]["times"] == [2001, 2002, 2003, 2005]
+
+
+def test_long_codes_stay_text_and_endless_numbers_are_refused():
+    codes = ["9" * 25, "1" + "0" * 24]
+    assert ddml.read_table(io.StringIO(f"year,chip\n1,{codes[0]}\n2,{codes[1]}\n"))["chip"].tolist() == codes
+    with pytest.raises(ddml.DataError, match="line 2.*1e999"):
+        ddml.read_table(io.StringIO("year,mass\n1,1e999\n2,3\n3,4\n"))

@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 import pytest
-from threadpoolctl import threadpool_info
+from threadpoolctl import threadpool_info, threadpool_limits
 
 import ddml
 from ddml.density.planning.studies import Plan, planned_study
@@ -49,6 +49,11 @@ def test_every_backend_gives_the_same_numbers(client, birds):
     ]
     assert found[0] == found[1] == found[2]
     assert found[0][2] == [1, 1]
+
+
+def test_a_task_has_one_thread_whatever_the_caller_has():
+    with threadpool_limits(2):
+        assert parallel_map(most_threads, range(2), 1, "") == [1, 1]
 
 
 def test_a_worker_that_dies_loses_nothing(client, tmp_path):

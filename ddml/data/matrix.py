@@ -115,7 +115,7 @@ def _warn_of_binary_covariates(frame: pd.DataFrame, others: Sequence[str]) -> No
 
 def _binary_share(column: pd.Series) -> float:
     """Of the first rows. In a sheet of marks and blanks, a column may be all blank."""
-    cells = Cells.of(column[:1000])
+    cells = Cells.of(column.iloc[:1000])
     marks = cells.spread([symbol(text) for text in cells.texts], object)
     if not set(marks) <= {None, *"01."} and all(own is not None for own in marks):
         return float(np.isin(marks, ["0", "1", "", *"xXyYnN"]).mean())

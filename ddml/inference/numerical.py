@@ -45,5 +45,6 @@ def _jacobian(function: Callable[[Array], Array | float], point: Array) -> Array
 
     if not len(point):
         return np.empty((np.size(function(point)), 0))
-    differences = Jacobian(lambda moved: np.atleast_1d(function(moved)), step=_FIRST_STEP, order=4)
+    # Older versions of numdifftools fail on an array of one value.
+    differences = Jacobian(lambda moved: np.squeeze(function(moved)), step=_FIRST_STEP, order=4)
     return differences(point).reshape(-1, len(point))

@@ -71,7 +71,7 @@ def warn_of_repeated_ids(table: pd.DataFrame, id: str | None, place: Place) -> N
 
 
 def _holds_histories(column: pd.Series) -> bool:
-    texts = [text for text in Cells.of(column[:1000]).texts if text]
+    texts = [text for text in Cells.of(column.iloc[:1000]).texts if text]
     return bool(texts) and all(map(_BINARY.fullmatch, texts)) and len({*map(len, texts)}) == 1 and len(texts[0]) > 2
 
 

@@ -12,7 +12,7 @@ from ddml.data.checks import Place, is_identifier_name
 from ddml.data.reading.grid import Grid
 from ddml.errors import DataError
 
-_NUMBER = re.compile(r"[-+]?([0-9]+[.,]?[0-9]*|[.,][0-9]+)([eE][-+]?[0-9]+)?")
+_NUMBER = re.compile(r"[-+]?([0-9]+[.,]?[0-9]*|[.,][0-9]+)([eE](-[0-9]+|\+?0*[0-9]{1,2}))?")
 _THOUSANDS = re.compile(r"[-+]?[1-9][0-9]{0,2}[.,][0-9]{3}")
 # These are missing among numbers, and may be labels elsewhere.
 _NO_NUMBER = frozenset({"nd", "n.d.", "n/d", "nr", "none", "missing", "unknown", "unk", "\N{EN DASH}", "\N{EM DASH}"})
@@ -100,6 +100,9 @@ def _converted(title: str, cells: Cells, is_label: bool, place: Place) -> Array:
             f"{cells.text(int(odd.argmax()))!r}. Correct it or leave it empty; if the column holds labels, pass "
             f"groups=[{title!r}]."
         )
+    # Such a run of digits is a code, whose end no number would keep.
+    if any(len(value) > 18 and value.lstrip("+-").isdigit() for value in present):
+        return cells.spread(values, object)
     _require_clear_marks(title, cells, present, place)
     numbers = pd.to_numeric(pd.Series([value and value.replace(",", ".") for value in values], dtype=object))
     # As labels, 1.1 and 1.10 are two groups.
