@@ -225,3 +225,13 @@ def test_a_search_that_creeps_still_ends_at_a_maximum():
     fit = ddml.IPM(data).fit(maxiter=80)
     assert fit.converged
     assert np.abs(fit.model.score(fit.params) * fit.bse.fillna(0)).max() < 0.01
+
+
+def test_counts_that_the_rates_cannot_explain_are_pointed_out():
+    data = ddml.simulate_population(n_years=25, seed=2).data
+    # As if most recruits came from outside.
+    short = data.annual.assign(fledglings=data.annual["fledglings"] // 4)
+    leaky = ddml.PopulationData(juveniles=data.juveniles, adults=data.adults, annual=short)
+    with pytest.warns(ddml.ReliabilityWarning, match="disagree.*immigration="):
+        ddml.IPM(leaky, **STEADY).fit()
+    assert "disagree" not in str(ddml.IPM(leaky, immigration="~1", **STEADY).fit().summary())

@@ -24,6 +24,7 @@ class RatesOnSize(Design):
             name: np.where(block.index < block.n_free, np.nan, np.nan_to_num(block.fixed_cells()))
             for name, block in self.blocks.items()
         }
+        self.is_free = {name: np.isnan(own) for name, own in self._fixed.items()}
         if is_latent:
             outer, latent = self.append(COUNT, sizes)
             self.random_terms += [(COUNT, "time")] * len(outer)
@@ -33,8 +34,7 @@ class RatesOnSize(Design):
         return (sizes - self.centre) / self.spread
 
     def rate(self, name: str, predictor: Array, times: int | slice) -> Array:
-        fixed = self._fixed[name][times]
-        return np.where(np.isnan(fixed), self.blocks[name].link.values(predictor), fixed)
+        return np.where(self.is_free[name][times], self.blocks[name].link.values(predictor), self._fixed[name][times])
 
     def reals(self, coordinates: Array) -> Reals:
         return self._forward(coordinates)[0]
@@ -45,7 +45,7 @@ class RatesOnSize(Design):
         d_now, before = np.zeros_like(now), lagged(now)
         for name, block in self.blocks.items():
             span = slice(len(block.index))
-            d_cells = gradients[name] * block.link.slope(predictors[name], reals[name]) * np.isnan(self._fixed[name])
+            d_cells = gradients[name] * block.link.slope(predictors[name], reals[name]) * self.is_free[name]
             parts.append(pull_line(self, name, coordinates, d_cells, now[:, span], before[:, span]))
             for term, slope in lines[name].slopes.items():
                 pull = d_cells * slope * (2 * now[:, span] if term == SQUARED else 1)

@@ -16,6 +16,7 @@ from ddml.data.by_time import counts_by_occasion
 from ddml.data.histories import Histories
 from ddml.data.marrays import marray_of, on_years
 from ddml.data.population import PopulationData
+from ddml.density.integrated.conflict import conflict
 from ddml.density.integrated.design import COUNT, RatesOnSize
 from ddml.density.integrated.draws import Records, drawn_records
 from ddml.density.integrated.results import IPMResults
@@ -40,6 +41,8 @@ from ddml.models.without_histories import WithoutHistories
 
 _ON_DENSITY = "~density + (1|time)"
 _FEWEST_COUNTS, _SMALL = 5, 10
+# The joint rates then lie outside the 95% region of the recaptures alone. Data that agree give far less.
+_CLEAR_CONFLICT = 7.81
 
 
 class IPM(Resampled, WithoutHistories):
@@ -243,11 +246,23 @@ class IPM(Resampled, WithoutHistories):
         return quantities.derived_rate(self, design.blocks[name].parameter, lambda reals: reals[name])
 
     def _problems(self, results: Results) -> Iterator[tuple[type[DdmlWarning], str]]:
-        sizes = self._design.reals(results._solution.maximum.point[None])["N"]
-        if np.median(sizes) < _SMALL and self._IS_LATENT:
+        if not (self._IS_LATENT and results.converged):
+            return
+        reals = self._design.reals(results._solution.maximum.point[None])
+        if np.median(reals["N"]) < _SMALL:
             yield (
                 ReliabilityWarning,
                 f"The population is under {_SMALL} in most years, where its changes are far from normal.",
+            )
+        statistic, alone = conflict(self._recaptures, reals, self._design.is_free)
+        if statistic > _CLEAR_CONFLICT:
+            cure = "Check that the counts, broods and marked animals are of one population and sex"
+            yield (
+                ReliabilityWarning,
+                f"The counts and the recaptures disagree (chi-square {statistic:.0f} on 3 df). Juvenile and adult "
+                f"survival average {reals['phi_juvenile'].mean():.3f} and {reals['phi_adult'].mean():.3f} here, but "
+                f"{alone['phi_juvenile']:.3f} and {alone['phi_adult']:.3f} by the recaptures alone. {cure}"
+                + ("." if "immigration" in reals else ", or allow for immigrants with immigration='~(1|time)'."),
             )
 
     def _noisy_sds(self, held: Collection[int]) -> list[int]:
