@@ -1,6 +1,7 @@
 """Regress survival on abundance, after Barker et al. (2002). Run: python examples/barker_2002.py [FILE]
 
 Without a file, this uses ddml's simulated sample, in which the true slope on the logit scale is -0.005.
+For a .inp file with groups or covariates, add those options to the call of ddml.read.
 """
 
 import sys

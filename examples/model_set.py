@@ -1,6 +1,7 @@
 """A MARK-style analysis: test the fit, rank models and average them. Run: python examples/model_set.py [FILE]
 
-Without a file, this uses ddml's simulated sample. A file is a table with a column 'ch', or a .inp file of one group.
+Without a file, this uses ddml's simulated sample.
+For a .inp file with groups or covariates, add those options to the call of ddml.read.
 """
 
 import sys

@@ -1,6 +1,7 @@
 """A fit as a statsmodels result. Run: python examples/statsmodels_workflow.py [FILE]
 
 Without a file, this uses ddml's simulated sample.
+For a .inp file with groups or covariates, add those options to the call of ddml.read.
 """
 
 import sys

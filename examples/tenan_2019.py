@@ -1,6 +1,7 @@
 """Test whether density regulates growth, after Tenan et al. (2019). Run: python examples/tenan_2019.py [FILE]
 
 Without a file, this uses ddml's simulated sample, in which survival falls with abundance.
+For a .inp file with groups or covariates, add those options to the call of ddml.read.
 """
 
 import sys

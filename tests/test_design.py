@@ -263,3 +263,8 @@ def test_too_many_coefficients_are_refused(formula):
     frame = pd.DataFrame({"ch": "110", "a": rows % 80, "b": rows % 79, "c": rows, "d": rows % 2999}).astype(str)
     with pytest.raises(ddml.ModelError, match="more than 5000 coefficients"):
         ddml.CJS(ddml.Histories(frame, groups=[]), phi=formula)
+
+
+def test_rmarks_spelling_of_an_option_is_pointed_out(birds):
+    with pytest.raises(TypeError, match="Did you mean 'phi'"):
+        ddml.CJS(birds, Phi="~time")

@@ -201,3 +201,13 @@ def test_two_formulas_share_covariates_with_errors(family):
 def test_bad_covariates_with_errors(birds, formula, words):
     with pytest.raises(ddml.ModelError, match=words):
         ddml.CJS(birds, phi=formula, time_covariates={"x": [1, 3, 2, 5, 4]})
+
+
+def test_abundance_from_a_file_is_saved_whole(tmp_path):
+    (path := tmp_path / "counts.csv").write_text("year;count\n2001;30\n2002;36\n2003;41\n2004;52\n")
+    fit = ddml.JointPradel(abundance=path).fit()
+    fit.save(tmp_path / "fit.json")
+    path.unlink()
+    assert ddml.load(tmp_path / "fit.json").estimates("N").equals(fit.estimates("N"))
+    with pytest.raises(ddml.ModelError, match="growth='density'"):
+        fit.density_test()

@@ -11,7 +11,9 @@ import pandas as pd
 
 from ddml.arrays import Array
 from ddml.data.abundance import abundance_scaffold, checked_abundance
+from ddml.data.by_time import TIME_NAMES
 from ddml.data.histories import Histories
+from ddml.data.reading.files import Table, as_frame
 from ddml.density.joint_results import JointResults, MixedJointResults
 from ddml.design.design import Reals
 from ddml.design.formula import Formula, crossed
@@ -58,7 +60,7 @@ class JointPradel(Pradel):
     ----------
     data : Histories or None
         With None, growth is estimated from abundance alone, and only `lam` takes a formula.
-    abundance : DataFrame
+    abundance : DataFrame or path
         ``time``, and either ``count``, or ``estimate`` and ``se``. Years may be absent or NaN. With the columns of the
         data's groups, each group has a series of its own; without them, it is their total.
     growth : {"shared", "separate", "density"}
@@ -93,7 +95,7 @@ class JointPradel(Pradel):
         self,
         data: Histories | None = None,
         *,
-        abundance: pd.DataFrame,
+        abundance: Table,
         growth: str = "shared",
         distribution: str | None = None,
         abundance_cov: Any = None,
@@ -127,12 +129,15 @@ class JointPradel(Pradel):
         options: dict[str, Any] = {name: own for name, own in given.items() if own is not None}
         self.growth, self._is_alone = growth, data is None
         self._check_options(options)
+        if (table := as_frame(abundance, TIME_NAMES)) is not abundance:
+            # A saved fit must hold the table, and not its path.
+            self._keywords["abundance"] = table
         if data is None:
-            data = abundance_scaffold(abundance)
+            data = abundance_scaffold(table)
             fixed = {**by_parameter(fixed, "fixed", ["lam", FIRST_SIZE, DISPERSION])}
             options, fixed = options | {"phi": "~1", "p": "~1"}, fixed | {"phi": 0.0, "p": 1.0}
         require_single_state(data, "JointPradel")
-        self._abundance = checked_abundance(abundance, abundance_cov, data)
+        self._abundance = checked_abundance(table, abundance_cov, data)
         self._observations = self._checked_observations(distribution, data._times)
         further = {FIRST_SIZE: "~" + crossed(self._abundance.columns)}
         if self._observations.distribution == "negative_binomial":

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any, NoReturn
 
 import pandas as pd
 
@@ -19,6 +19,10 @@ class JointResults(Results):
     """A fitted `JointPradel`."""
 
     model: JointPradel
+
+    def density_test(self, *args: Any, **kwargs: Any) -> NoReturn:
+        """Not available without ``growth="density"``."""
+        raise ModelError("This fit has no density term. Use JointPradel(..., growth='density').")
 
     def shared_growth_test(self) -> pd.Series:
         """The likelihood-ratio test that the histories and the abundance data have one growth rate.

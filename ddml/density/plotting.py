@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ddml.design.formula import LINEAR
-from ddml.errors import ModelError, choices
+from ddml.errors import ModelError, choices, label
 from ddml.expressions import chosen_rows
 from ddml.inference.estimates import normal_quantile
 from ddml.inference.solution import Quantity
@@ -42,6 +42,7 @@ def plot_on_density(fit: DensityResults, name: str, subset: str | None, alpha: f
     shared = [column for column in rows if column in points and column in model._columns]
     rows = rows.merge(points[shared].drop_duplicates()) if shared else rows
     lines = with_predictions(fit, name, rows, alpha).assign(x=rows[LINEAR])
-    scale = "log of the index" if model.form == "log" else "index less 1"
+    ratio = f"N / N at time {label(model._histories._times[1])}"
+    scale = f"log of {ratio}" if model.form == "log" else f"{ratio}, less 1"
     by = needed_variables(lines, list(rows), [LINEAR])[1:]
     return cross_plot(points, lines, by, (f"Density ({scale})", axis_title(name)), ax)

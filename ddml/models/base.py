@@ -2,7 +2,8 @@
 
 import copy
 import hashlib
-from collections.abc import Iterator, Mapping
+import inspect
+from collections.abc import Iterable, Iterator, Mapping
 from types import MappingProxyType
 from typing import Any, ClassVar, Self, TypeAlias, cast
 
@@ -57,6 +58,7 @@ class FormulaModel(HistoryLikelihood):
             cls.__name__ = special_case_of.__name__
 
     def __new__(cls, *args: Any, **kwargs: Any) -> Self:
+        _require_known_options(cls, kwargs)
         source = args[0] if args else kwargs.get("data")
         model = super().__new__(next((own for own in cls._SPECIAL_CASES if own._applies(source, kwargs)), cls))
         # Options are keyword-only, so these rebuild any model. A copy keeps them from the user's later edits.
@@ -309,6 +311,15 @@ class FormulaModel(HistoryLikelihood):
         rows = np.column_stack([data._symbols * data._caught, self._lost()])
         _, first, kind = np.unique(row_keys(rows), return_index=True, return_inverse=True)
         return hashlib.sha256(rows[first].tobytes() + np.bincount(kind, np.abs(data._freq)).tobytes()).hexdigest()
+
+
+def _require_known_options(model: type[FormulaModel], names: Iterable[str]) -> None:
+    """Python's own error would not offer phi for Phi."""
+    code = model.__init__.__code__
+    known = code.co_varnames[1 : code.co_argcount + code.co_kwonlyargcount]
+    for name in () if code.co_flags & inspect.CO_VARKEYWORDS else names:
+        if name not in known:
+            raise TypeError(f"{model.__name__} has no parameter or option {name!r}. {choices(name, known)}")
 
 
 def _snapshot(option: Any) -> Any:

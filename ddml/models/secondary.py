@@ -75,6 +75,9 @@ class WithinPeriods(TwoClasses):
         """All captures."""
         return int(np.abs(self._source._freq) @ self._source._caught.sum(axis=1))
 
+    def _facts(self) -> dict[str, int]:
+        return {"Animals": self._histories.n_animals, "Periods": self._histories.n_occasions}
+
     @property
     def _observed(self) -> Histories:
         return self._source

@@ -20,7 +20,7 @@ _TRAP = "try just_caught in the formula of p, in CJS."
 _ADVICE = {
     "transience": (
         "Newly marked animals are seen again less often than the others, which suggests transients or lower survival "
-        "of the young: try phi='~I(age > 0)' in CJS. Pradel, POPAN and Jolly-Seber estimates are biased by it."
+        "of the young: try phi='~I(time > cohort)' in CJS. Pradel, POPAN and Jolly-Seber estimates are biased by it."
     ),
     "3.SR": (
         "Newly marked and known animals differ in whether they are seen again, which suggests an effect of age or of "
