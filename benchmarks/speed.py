@@ -75,8 +75,9 @@ def yardstick():
 
 def measure(prepare, folder):
     with threadpool_limits(1), warnings.catch_warnings(action="ignore", category=ddml.DdmlWarning):
-        unit = yardstick()
-        seconds, llf = cpu_seconds(prepare(folder))
+        job, before = prepare(folder), yardstick()
+        seconds, llf = cpu_seconds(job)
+        unit = (before + yardstick()) / 2
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
     return {"llf": llf, "seconds": seconds, "yardsticks": seconds / unit, "peak MB": round(peak)}
 
@@ -86,8 +87,10 @@ def apart(function, *arguments):
         return pool.apply(function, arguments)
 
 
-def measured(named, folder):
-    return pd.DataFrame.from_dict({name: apart(measure, own, folder) for name, own in named.items()}, orient="index")
+def measured(named, folder, rounds=3):
+    """The median of several rounds through all the jobs, since a shared machine has slow minutes."""
+    rows = [{"job": name} | apart(measure, own, folder) for _ in range(rounds) for name, own in named.items()]
+    return pd.DataFrame(rows).groupby("job", sort=False).median()
 
 
 def fits(folder):
@@ -97,7 +100,7 @@ def fits(folder):
 
 
 def scale(folder):
-    return measured(SCALE, folder).drop(columns="llf")
+    return measured(SCALE, folder, rounds=1).drop(columns="llf")
 
 
 def reading(_):

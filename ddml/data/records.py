@@ -181,22 +181,25 @@ def _states(table: pd.DataFrame, name: str | None, rows: Array, place: Place) ->
 
 def _first_values(captures: pd.DataFrame, animal: Array) -> pd.DataFrame:
     """Each animal's first value that is not missing."""
-    varying, captures = [], captures.copy()
+    varying, values, backward = [], {}, np.arange(len(animal))[::-1]
     for name, column in captures.items():
         cells = Cells.of(column)
         known = cells.filled
         folded = pd.factorize(np.array([text.casefold() for text in cells.texts], object))[0]
+        # Of the rows that are written to one animal, the last stays.
+        first = np.zeros(animal.max() + 1, dtype=int)
+        for rows in (backward, backward[known[::-1]]):
+            first[animal[rows]] = rows
+        values[name] = column.iloc[first].reset_index(drop=True)
         if _varies(folded[cells.codes][known], animal[known]):
             varying.append(name)
         elif _varies(cells.codes[known], animal[known]):
             # One animal is both 'M' and 'm', so letter case means nothing in this column.
-            firsts = np.unique(folded, return_index=True)[1]
-            captures[name] = column.astype(object).mask(
-                known, cells.spread(np.array(cells.texts, object)[firsts[folded]])
-            )
+            spellings = np.array(cells.texts, object)[np.unique(folded, return_index=True)[1][folded]]
+            values[name] = values[name].astype(object).mask(known[first], spellings[cells.codes[first]])
     if varying:
         warn(f"{listing(varying)} can change between captures. Each animal keeps its first value.", DataWarning)
-    return captures.groupby(animal).first()
+    return pd.DataFrame(values)
 
 
 def _varies(codes: Array, animal: Array) -> bool:

@@ -10,9 +10,9 @@ from ddml.arrays import Array
 from ddml.density.lines import Line, lagged, lines_of, pull_line
 from ddml.design.block import Block
 from ddml.design.design import Design, Reals
-from ddml.design.formula import LAGGED, SQUARED
+from ddml.design.formula import LAGGED, LINEAR, SQUARED
 from ddml.likelihoods.pradel import spared_share
-from ddml.likelihoods.terms import run_backward
+from ddml.likelihoods.terms import run_backward, run_forward
 from ddml.likelihoods.traced import differentiated, pulled
 
 FIRST = "lam_first"
@@ -113,14 +113,7 @@ class Feedback(Design):
             log_index[:, 1:] = self._log_spared(plain)
         log_index[:, 0] = -log_index[:, 1] - intervals[0] * np.log(first[:, 0])
         log_index[:, 1] = 0.0
-        now = self.density(log_index[:, 0])
-        for t in range(1, len(intervals)):
-            now, before = self.density(log_index[:, t]), now
-            step = self.log_growth(lines, t, now, before)
-            if with_floor:
-                step = np.log(self.floored(np.exp(step), self.survival(lines["phi"].at(t, now, before), t), t)[0])
-            log_index[:, t + 1] += log_index[:, t] + intervals[t] * step
-
+        self._run_index(log_index, lines, with_floor)
         now = self.density(log_index[:, :-1])
         before = lagged(now)
         phi_predictor = lines["phi"].at(every, now, before)
@@ -132,6 +125,23 @@ class Feedback(Design):
             return self._forward(coordinates, with_floor=True)
         reals = plain | {"phi": phi, "lam": lam, "log_index": log_index, "latent_lam": latent}
         return Path(reals, rows, lines, now, before, phi_predictor, recruits, floor_slope)
+
+    def _run_index(self, log_index: Array, lines: dict[str, Line], with_floor: bool) -> None:
+        """Add growth to the log index, whose later times come in with their own losses alone."""
+        intervals, growth = self._intervals, lines[self.driver]
+        if self.driver == "lam" and not (self._is_linear or with_floor) and list(growth.slopes) == [LINEAR]:
+            # The Gompertz model is a linear recurrence, which takes a fraction of the operations.
+            spans = intervals[1:, None]
+            steps = log_index[:, 2:] + spans * growth.base[:, 1:]
+            log_index[:, 1:] = run_forward(0.0, 1 + spans * growth.slopes[LINEAR][:, 1:], steps)
+            return
+        now = self.density(log_index[:, 0])
+        for t in range(1, len(intervals)):
+            now, before = self.density(log_index[:, t]), now
+            step = self.log_growth(lines, t, now, before)
+            if with_floor:
+                step = np.log(self.floored(np.exp(step), self.survival(lines["phi"].at(t, now, before), t), t)[0])
+            log_index[:, t + 1] += log_index[:, t] + intervals[t] * step
 
     def _backward(self, path: Path, gradients: Reals) -> tuple[Reals, Array]:
         """The gradients in both predictors and in each step of the log index. That in FIRST joins `gradients`.

@@ -63,6 +63,8 @@ class Predictor:
         self._levels = [levels[rows] for levels in matrices.levels.values()]
         self._members = [np.equal.outer(levels, np.arange(levels.max() + 1)) * 1.0 for levels in self._levels]
         self.random_terms = list(matrices.levels)
+        # As with (1|time), where each row is a level of its own and needs no lookup.
+        self._is_direct = [np.array_equal(levels, np.arange(len(levels))) for levels in self._levels]
 
         named = [(matrices.fixed, self.basis), *((matrices.slopes[term], bases[term]) for term in bases)]
         self.names = [f"{prefix}.{own.names[column]}" for own, basis in named for column in basis.kept]
@@ -94,7 +96,8 @@ class Predictor:
         """Each row's predictor, without its density terms."""
         values = coordinates[:, self.fixed_span] @ self._columns.T + self.offset
         for term, (span, levels) in enumerate(zip(self.latent_spans, self._levels, strict=True)):
-            values += self._sd(coordinates, term) * coordinates[:, span][:, levels]
+            latent = coordinates[:, span]
+            values += self._sd(coordinates, term) * (latent if self._is_direct[term] else latent[:, levels])
         for slope, _, columns in self._corrected(coordinates):
             values += slope * coordinates[:, columns]
         return values
@@ -128,7 +131,7 @@ class Predictor:
         for name, span in self.slope_spans.items():
             gradient[:, span] = d_slopes[name] @ self.slope_columns[name]
         for term, (span, members) in enumerate(zip(self.latent_spans, self._members, strict=True)):
-            by_level = d_values @ members
+            by_level = d_values if self._is_direct[term] else d_values @ members
             gradient[:, span] = self._sd(coordinates, term) * by_level
             gradient[:, self.sd_span.start + term] = (
                 self.unit * _SD_SCALE * (by_level * coordinates[:, span]).sum(axis=1)
