@@ -1,6 +1,7 @@
 """The density-dependent Pradel model and its test."""
 
 import math
+from dataclasses import replace
 
 import numdifftools as nd
 import numpy as np
@@ -260,3 +261,11 @@ def test_a_slope_that_the_data_do_not_determine_is_not_tested(regulated):
 def test_restricted_fits_with_different_slopes_are_not_compared(regulated):
     with pytest.raises(ddml.ModelError, match="REML"):
         ddml.compare([ddml.DensityPradel(regulated, lam=lam).fit(reml=True) for lam in ("~(1|time)", None)])
+
+
+def test_the_hessian_of_resamples_gives_the_exact_likelihood(awkward):
+    fit = ddml.DensityPradel(awkward, lam="~density + sex + (1|time)", eta="~1").fit()
+    point = fit._marginal.point + 0.05
+    exact, quick = (replace(fit._laplace, by_differences=own).at(point) for own in (False, True))
+    assert quick.value == pytest.approx(exact.value, abs=1e-4)
+    np.testing.assert_allclose(quick.gradient, exact.gradient, atol=1e-3)

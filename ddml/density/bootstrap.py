@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Protocol, TypeAlias
 
 import numpy as np
@@ -79,7 +79,7 @@ class Hypothesis:
                 model = self.model._resampled(point, self.initial, rng)
         except ModelError:
             return np.nan
-        laplace = laplace_of(model)
+        laplace = replace(laplace_of(model), by_differences=True)
         null = refit(laplace, model._warm_start(point), self.held, quick=True)
         if null is None or (full := model._freed(laplace, null)) is None:
             return np.nan

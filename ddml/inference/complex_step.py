@@ -10,7 +10,7 @@ import numpy as np
 
 from ddml.arrays import Array
 
-_STEP = 1e-40
+_STEP, _REAL_STEP = 1e-40, 2.0**-25
 # Larger batches leave the processor's cache, and are no faster.
 _CELLS_AT_ONCE = 60_000
 
@@ -44,3 +44,13 @@ def derivatives(
 
     hessian = in_batches(slopes, point + 1j * _STEP * np.eye(len(point)), cost) / _STEP
     return *first[0], hessian
+
+
+def differences(
+    function: Callable[[Array], tuple[Array, Array]], point: Array, cost: int
+) -> tuple[float, Array, Array]:
+    """As `derivatives`, with the Hessian from real steps."""
+    points = point + _REAL_STEP * np.eye(len(point) + 1, len(point))
+    rows = in_batches(lambda batch: np.column_stack(function(batch)), points, cost)
+    hessian = (rows[:-1, 1:] - rows[-1, 1:]) / _REAL_STEP
+    return float(rows[-1, 0]), rows[-1, 1:], (hessian + hessian.T) / 2

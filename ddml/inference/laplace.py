@@ -14,7 +14,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from ddml.arrays import Array
-from ddml.inference.complex_step import derivatives, in_batches
+from ddml.inference.complex_step import derivatives, differences, in_batches
 from ddml.inference.newton import Objective
 
 _MOST_STEPS = 40
@@ -42,6 +42,7 @@ class Laplace:
 
     `inner` holds all `latent` values; with REML, it also holds the fixed effects, under a flat density.
     Once Newton's decrement is below `near_mode`, a first-order correction covers the rest of the way.
+    A Hessian `by_differences` needs no complex numbers, so it is faster, and good to about eight digits.
     """
 
     objective: Objective
@@ -49,6 +50,7 @@ class Laplace:
     latent: Array
     inner: Array
     near_mode: float = 1e-4
+    by_differences: bool = False
 
     @cached_property
     def sds(self) -> list[int]:
@@ -131,9 +133,10 @@ class Laplace:
 
     def _at(self, point: Array, precision: Array) -> Marginal | None:
         inner, function, cost = self.inner, self.objective.function, self.objective.cost
+        differentiate = differences if self.by_differences else derivatives
         best, origin, step = -np.inf, point[inner], np.zeros(len(inner))
         for _ in range(_MOST_STEPS):
-            llf, gradient, hessian = derivatives(lambda points: function(points, 0.0), point, cost)
+            llf, gradient, hessian = differentiate(lambda points: function(points, 0.0), point, cost)
             joint, gradient = llf - precision @ point**2 / 2, gradient - precision * point
             if not (joint > best and np.isfinite(hessian).all()):
                 if best == -np.inf:
