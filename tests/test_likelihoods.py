@@ -9,6 +9,7 @@ import pytest
 from scipy.special import expit, logit
 
 import ddml
+from ddml.likelihoods.terms import run_forward
 from ddml.models.starts import Rough
 from tests import plain
 from tests.conftest import histories
@@ -168,3 +169,12 @@ def test_deviance_is_zero_where_a_model_is_saturated(family):
     assert family(data, fixed={"p": 0.8}).fit().deviance == pytest.approx(0, abs=1e-6)
     frame = pd.DataFrame({"ch": ["11", "10", "10", "01", "11"], "freq": [30, 20, -7, 25, -2]})
     assert family(ddml.Histories(frame), fixed={"p": 0.8}).fit().deviance == pytest.approx(0, abs=1e-6)
+
+
+@pytest.mark.parametrize("strata", [1, 300])
+@pytest.mark.parametrize("steps", [0, 1, 2, 7, 8, 9, 47])
+def test_recurrences_agree_with_their_definition(steps, strata):
+    factor, addend = np.random.default_rng(steps).normal(size=(2, 3, steps, strata))
+    series = run_forward(2.0, factor, addend)
+    assert np.all(series[:, 0] == 2.0)
+    np.testing.assert_allclose(series[:, 1:], factor * series[:, :-1] + addend, rtol=1e-9, atol=1e-12)

@@ -38,7 +38,7 @@ def ascend(laplace: Laplace, start: Array | Marginal, free: Array, tolerance: fl
         here = laplace.at(start)
     if here is None:
         return Ascent(None, False, 0)
-    missed, before = np.zeros((len(free), len(free))), None
+    missed, before, halving = np.zeros((len(free), len(free))), None, 0
     for iteration in range(maxiter):
         own = here.point[free]
         position, stretch = np.where(is_sd, own**2, own), np.where(is_sd, 2 * own, 1.0)
@@ -57,7 +57,9 @@ def ascend(laplace: Laplace, start: Array | Marginal, free: Array, tolerance: fl
         if gain < tolerance and here.doubt < max(10 * tolerance, 1e-4):
             return Ascent(here, True, iteration, max(gain, 0.0))
         step /= max(1.0, np.max(np.abs(step) / np.where(is_sd, 2 + 3 * position, _RADIUS), initial=0.0))
-        for halving in range(_MOST_HALVINGS):
+        # A step that had to be cut far is likely to be followed by another, and long steps are the dearest to try.
+        first_halving = max(halving - 1, 0)
+        for halving in range(first_halving, _MOST_HALVINGS):
             moved = position + step * 0.5**halving
             moved[is_sd] = np.sqrt(np.maximum(moved[is_sd], LEAST_SD**2))
             trial = laplace.at(laplace.predicted(here, free, moved))

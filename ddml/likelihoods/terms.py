@@ -12,7 +12,7 @@ from ddml.data.tallies import Tally
 Evaluation: TypeAlias = tuple[Array, dict[str, Array]]
 
 _ROUNDING = 1e-12
-_MANY_CELLS = 16_000
+_MANY_CELLS, _SHORT_ROW = 16_000, 200
 
 
 def log_term(count: Array, chance: Array, barrier: float) -> tuple[Array, Array]:
@@ -58,8 +58,15 @@ def run_forward(first: Array | float, factor: Array, addend: Array) -> Array:
     # With time first, each step writes one contiguous row in place.
     series = np.empty((steps + 1, batch, strata), dtype=np.result_type(first, factor, addend))
     series[0], series[1:] = first, addend.swapaxes(0, 1)
-    for now, following, own in zip(series, series[1:], factor.swapaxes(0, 1), strict=False):
-        following += own * now
+    if batch * strata > _SHORT_ROW:
+        for now, following, own in zip(series, series[1:], factor.swapaxes(0, 1), strict=False):
+            following += own * now
+        return series.swapaxes(0, 1)
+    # With short rows the calls cost more than the arithmetic, so each round doubles the span that is summed.
+    carried, span = np.ascontiguousarray(factor.swapaxes(0, 1)), 1
+    while span <= steps:
+        series[span:] += carried * series[:-span]
+        carried, span = carried[span:] * carried[:-span], 2 * span
     return series.swapaxes(0, 1)
 
 
