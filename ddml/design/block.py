@@ -148,7 +148,8 @@ class Block:
         """The sum over the cells of each row that is estimated."""
         if self._is_steady:
             cells = cells.sum(axis=1)
-        return np.add.reduceat(cells.reshape(len(cells), -1)[:, self._free_cells], self._free_starts, axis=1)
+        free = cells.reshape(len(cells), -1)[:, self._free_cells]
+        return free if free.shape[1] == self.n_free else np.add.reduceat(free, self._free_starts, axis=1)
 
     def retreat(self, coordinates: Array, rows: Array, gradient: Array) -> Array:
         """The coordinates of one point, with any row that is stuck at a limit brought back from it.

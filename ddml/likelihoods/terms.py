@@ -32,8 +32,8 @@ def log_term(count: Array, chance: Array, barrier: float) -> tuple[Array, Array]
 
 
 def _total(weight: Array, logs: Array) -> Array:
-    if weight.ndim == 2 and weight.size > 1000:
-        return np.einsum("ts,bts->b", weight, logs)
+    if weight.shape == logs.shape[1:]:
+        return logs.reshape(len(logs), -1) @ weight.ravel()
     return (weight * logs).sum(axis=(1, 2))
 
 
@@ -77,7 +77,7 @@ def run_backward(last: Array | float, factor: Array, addend: Array) -> Array:
 
 def over_intervals(rate: Array, intervals: Array) -> tuple[Array, Array | float]:
     """A rate per unit of time, compounded over each interval, and its derivative."""
-    if np.all(intervals == 1):
+    if (intervals == 1).all():
         return rate, 1.0
     # An even power would hide a negative rate.
     whole = np.where(rate.real < 0, np.nan, rate) ** intervals[:, None]
