@@ -229,3 +229,10 @@ def test_a_period_without_captures_has_no_size(symbol, options):
     fit = ddml.RobustDesign(ddml.Histories(frame[frame["ch"].str.contains("1")], data.intervals), **options).fit()
     assert fit.estimates("N")["status"].tolist() == ["ok", "ok", "confounded", "ok", "ok", "ok"]
     assert fit.estimates("B")["status"].tolist() == ["ok", "confounded", "confounded", "ok", "ok"]
+
+
+@pytest.mark.parametrize("family", [ddml.RobustDesign, ddml.RobustPradel])
+def test_the_summary_says_that_classes_last_one_period(family):
+    data = robust_study(np.random.default_rng(0), 3, 6, p=[0.15, 0.6])[0]
+    assert "anew" in str(family(data, p="~mixture").fit().summary())
+    assert "anew" not in str(family(data).fit().summary())

@@ -151,6 +151,7 @@ def test_it_recovers_a_simulated_study(study, fit):
     assert ((sizes["estimate"] - study[1]).abs() < 3 * sizes["se"]).all()
     assert "approximate" in str(fit.summary())
     assert "per head" in str(fit.summary())
+    assert "steep" in str(fit.summary())
 
 
 def test_the_maps_and_centres_add_up_to_abundance(fit):

@@ -25,6 +25,7 @@ from ddml.likelihoods.traced import weighted_log
 from ddml.models import simulation
 from ddml.models.mixture import TwoClasses, apart
 from ddml.models.requirements import require_groups_only, require_histories, require_no_states, require_shared_dots
+from ddml.models.results import Results
 from ddml.models.starts import Rough
 
 WITHIN_PERIODS = (
@@ -77,6 +78,10 @@ class WithinPeriods(TwoClasses):
 
     def _facts(self) -> dict[str, int]:
         return {"Animals": self._histories.n_animals, "Periods": self._histories.n_occasions}
+
+    def _notes(self, results: Results) -> list[str]:
+        anew = "An animal's class is drawn anew in each period. If classes last, N is too low and its error too small."
+        return super()._notes(results) + [anew] * ("pi" in self._design.blocks)
 
     @property
     def _observed(self) -> Histories:

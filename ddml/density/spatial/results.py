@@ -207,4 +207,6 @@ class SpatialResults(Maps, SlopeTests):
                 "The objective puts expected for actual local density, so it is an approximate likelihood. "
                 "density_test() and bootstrap_errors() do not rest on it."
             )
+        if "entry" in model._design.slopes and "sigma" in model._design.blocks:
+            notes.append("With dispersal and few recruits, the slope on entry tends to come out too steep.")
         return notes
