@@ -1,7 +1,7 @@
 """DensityPradel in the 36 scenarios of Tenan et al. (2019). Run: python -m benchmarks.density_study
 
 A full test for each data set would take days. So each gives two resamples, and their pooled distribution stands
-in for its own.
+in for its own. --n-boot runs the test itself as well.
 """
 
 import argparse
@@ -40,7 +40,7 @@ def roots_at(fit, slope, seeds):
     return [np.nan] * (1 + len(seeds)) if null is None else [null.root, *map(null.resample, seeds)]
 
 
-def pooled_replicate(scenario, replicate):
+def pooled_replicate(scenario, replicate, n_boot):
     fit, slope = fitted(scenario, replicate), SCENARIOS[scenario][2]
     row = dict(zip(KEYS, SCENARIOS[scenario], strict=True))
     if fit is None:
@@ -49,6 +49,7 @@ def pooled_replicate(scenario, replicate):
     at_zero = roots_at(fit, 0.0, seeds)
     at_truth = roots_at(fit, slope, seeds) if slope else at_zero
     row |= {"error": fit.params["lam.density"] - slope, "se": fit.bse["lam.density"]}
+    row["pvalue"] = fit.density_test(n_boot=n_boot, seed=replicate).pvalue if n_boot else np.nan
     return row | dict(zip(["zero", "zero1", "zero2", "true", "true1", "true2"], at_zero + at_truth, strict=True))
 
 
@@ -69,6 +70,7 @@ def summarise(rows):
             "normal rejects": (ok["zero"] < -1.645).mean(),
             "test rejects": (ok["zero"] < critical).mean(),
         }
+        | ({"whole test rejects": (ok["pvalue"] <= 0.05).mean()} if ok["pvalue"].notna().any() else {})
     )
 
 
@@ -77,12 +79,13 @@ if __name__ == "__main__":
     parser.add_argument("--sets", type=int, default=100, help="data sets in a scenario with a slope")
     parser.add_argument("--null-sets", type=int, default=600, help="data sets in a scenario without one")
     parser.add_argument("--only", type=float, nargs=3, metavar=("OCCASIONS", "GROWTH", "SLOPE"))
+    parser.add_argument("--n-boot", type=int, default=0, help="resamples in a whole test of each data set")
     options = parser.parse_args()
     sizes = [options.sets if slope else options.null_sets for _, _, slope in SCENARIOS]
     if options.only:
         sizes = [size * (list(own) == options.only) for own, size in zip(SCENARIOS, sizes, strict=True)]
     work = delayed(pooled_replicate)
     results = pd.DataFrame(
-        Parallel(n_jobs=-1)(work(index, own) for index, size in enumerate(sizes) for own in range(size))
+        Parallel(n_jobs=-1)(work(index, own, options.n_boot) for index, size in enumerate(sizes) for own in range(size))
     )
     print(results.groupby(KEYS, sort=False)[list(results.columns[3:])].apply(summarise).round(3).to_string())
