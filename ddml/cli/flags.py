@@ -36,6 +36,8 @@ COLUMNS = {
     "lost": "losses on capture",
     "caught": "1 for the rows that are captures",
 }
+_OF_FILES = ("period", "occasions", "blank", "dayfirst", "sheet", "encoding")
+_OF_READING = ("covariates", "intervals", "begin_time", "initial_age", *COLUMNS, *_OF_FILES)
 
 
 class _Collect(argparse.Action):
@@ -217,7 +219,16 @@ def _numbers(text: str) -> list[float]:
         raise argparse.ArgumentTypeError(f"{text!r} is not a list of numbers. Write it like 1,1,2.5") from None
 
 
-def group_option(flags: Sequence[str] | None) -> Any:
+def reading_options(options: argparse.Namespace) -> dict[str, Any]:
+    """The flags that were given, as arguments of `read`."""
+    return ({"groups": _group_option(options.groups)} if options.groups else {}) | given(options, _OF_READING)
+
+
+def given(options: argparse.Namespace, names: Sequence[str]) -> dict[str, Any]:
+    return {name: value for name in names if (value := getattr(options, name)) is not None}
+
+
+def _group_option(flags: Sequence[str] | None) -> Any:
     if flags is None:
         return None
     if not any("=" in flag for flag in flags):

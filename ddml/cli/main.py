@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from ddml import __version__
-from ddml.cli.flags import COLUMNS, FORMULAS, MODELS, group_option, parser
+from ddml.cli.flags import FORMULAS, MODELS, given, parser, reading_options
 from ddml.data.files import write_atomically
 from ddml.data.histories import Histories
 from ddml.data.reading.files import read_table
@@ -29,8 +29,6 @@ _DEMO = (
     "A simulated sample: no real animal is in it. In the simulation, the logit of survival falls by 0.005 "
     "for each further animal, capture probability is 0.6, and the sexes do not differ."
 )
-_OF_FILES = ("period", "occasions", "blank", "dayfirst", "sheet", "encoding")
-_OF_READING = ("covariates", "intervals", "begin_time", "initial_age", *COLUMNS, *_OF_FILES)
 _OF_SOME = ("counts", "abundance", "growth", "distribution", "resighting", "unobservable", "young")
 _OF_MODEL = (*FORMULAS, "time_covariates", "fixed", "links", "form", "reference", "by", *_OF_SOME)
 _OF_FIT = ("reml", "cov_type", "c_hat")
@@ -79,18 +77,14 @@ def _check_report_path(path: Path, source: str | None) -> None:
 def _page(options: argparse.Namespace, sections: list[Section]) -> str:
     if options.command == "demo":
         return html_page(sections, "A simulated sample", "ddml.load_sample()", options.seed)
-    arguments = [repr(options.file), *(f"{name}={value!r}" for name, value in _reading(options).items())]
+    arguments = [repr(options.file), *(f"{name}={value!r}" for name, value in reading_options(options).items())]
     return html_page(sections, Path(options.file).name, f"ddml.read({', '.join(arguments)})", options.seed)
-
-
-def _reading(options: argparse.Namespace) -> dict[str, Any]:
-    return ({"groups": group_option(options.groups)} if options.groups else {}) | _given(options, _OF_READING)
 
 
 def _sections(options: argparse.Namespace) -> Iterator[Section]:
     if options.command == "demo":
         return analyze(load_sample, _DEMO, options.n_boot, options.seed)
-    load = partial(read, options.file, **_reading(options))
+    load = partial(read, options.file, **reading_options(options))
     source = f"Read from {options.file}"
     if options.command == "describe":
         return report_data(load, source)
@@ -101,7 +95,7 @@ def _sections(options: argparse.Namespace) -> Iterator[Section]:
 
 
 def _fitted(options: argparse.Namespace, data: Histories) -> Any:
-    model, of_model, of_fit = MODELS[options.model], _given(options, _OF_MODEL), _given(options, _OF_FIT)
+    model, of_model, of_fit = MODELS[options.model], given(options, _OF_MODEL), given(options, _OF_FIT)
     arguments = inspect.signature(model.__init__).parameters
     known = [*arguments, *(() if model is JollySeber else _OF_FIT)]
     if unknown := [name for name in of_model | of_fit if name not in known]:
@@ -119,7 +113,3 @@ def _fitted(options: argparse.Namespace, data: Histories) -> Any:
     c_hat = of_fit.pop("c_hat", None)
     fit = model(data, **of_model).fit(**of_fit)
     return fit if c_hat is None else fit.with_c_hat(c_hat)
-
-
-def _given(options: argparse.Namespace, names: Sequence[str]) -> dict[str, Any]:
-    return {name: value for name in names if (value := getattr(options, name)) is not None}
