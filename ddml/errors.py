@@ -6,8 +6,17 @@ import os
 import warnings
 from collections.abc import Iterable
 
+from ddml.escaping import printable
 
-class DataError(ValueError):
+
+class _PrintableError(ValueError):
+    """A message quotes labels, headers and file names, which may hold a terminal's control codes."""
+
+    def __init__(self, *args: object) -> None:
+        super().__init__(*(printable(part) if isinstance(part, str) else part for part in args))
+
+
+class DataError(_PrintableError):
     """The data cannot be read or used as given.
 
     Examples
@@ -21,7 +30,7 @@ class DataError(ValueError):
     """
 
 
-class ModelError(ValueError):
+class ModelError(_PrintableError):
     """A formula, an option or an analysis cannot be applied to these data.
 
     Examples
@@ -123,7 +132,7 @@ def warn(message: str, category: type[DdmlWarning]) -> None:
     frame, level = inspect.currentframe(), 1
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, category, stacklevel=level)
+    warnings.warn(printable(message), category, stacklevel=level)
 
 
 def label(value: object) -> str:
@@ -133,7 +142,7 @@ def label(value: object) -> str:
 
 def listing(items: Iterable[object], most: int = 8) -> str:
     """The first few items, and a count of the rest."""
-    texts = [label(item) for item in items]
+    texts = [printable(label(item)) for item in items]
     rest = f" and {len(texts) - most} more" if len(texts) > most else ""
     return ", ".join(texts[:most]) + rest
 

@@ -88,7 +88,7 @@ def _document(path: FilePath) -> dict[str, Any]:
     if not isinstance(path, str | os.PathLike):
         raise DataError(f"Give the path of a saved fit, such as 'fit.json', not a {type(path).__name__}.")
     try:
-        document = json.loads(Path(path).read_bytes())
+        document = json.loads(Path(os.path.expanduser(path)).read_bytes())
     except OSError as error:
         raise DataError(f"Cannot open {path}: {error.strerror}. Check the path.") from None
     except (ValueError, RecursionError):

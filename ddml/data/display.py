@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ddml.errors import label, listing
+from ddml.escaping import printable
 
 if TYPE_CHECKING:
     from ddml.data.histories import Histories
@@ -29,4 +30,4 @@ def described(data: Histories) -> str:
         lines.append(f"Groups by {name}: " + listing(f"{level} ({n})" for level, n in sizes.items()))
     if others := [name for name in data._covariates if name not in data._groups]:
         lines.append(f"Other columns: {listing(others)}")
-    return "\n".join([*lines, *data._notes])
+    return "\n".join(map(printable, [*lines, *data._notes]))

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ddml.errors import DataError, label
+from ddml.escaping import printable
 
 if TYPE_CHECKING:
     from ddml.data.histories import Histories
@@ -38,4 +39,4 @@ def inp_text(data: Histories) -> tuple[str, dict[str, Any]]:
 
 
 def _comment(text: str) -> str:
-    return "/* " + " ".join(text.replace("*/", "* /").replace("/*", "/ *").split()) + " */"
+    return "/* " + printable(" ".join(text.replace("*/", "* /").replace("/*", "/ *").split())) + " */"

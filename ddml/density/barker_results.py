@@ -14,6 +14,7 @@ from statsmodels.regression.linear_model import GLS
 from ddml.arrays import Array
 from ddml.design.links import LINKS
 from ddml.errors import ModelError
+from ddml.escaping import printable
 from ddml.inference.process_variance import process_variance
 from ddml.models.coefficients import CoefficientResults
 from ddml.models.summary import coefficient_summary, number
@@ -171,7 +172,7 @@ class BarkerResults(CoefficientResults):
         return {"kind": "barker", "rate": model._rate, "notes": model._notes, "use_t": self.use_t} | inputs | estimates
 
     def __repr__(self) -> str:
-        return f"<Barker regression of {self.model.endog_names}, {self.nobs} pairs>"
+        return printable(f"<Barker regression of {self.model.endog_names}, {self.nobs} pairs>")
 
     @property
     def _caveat(self) -> str:

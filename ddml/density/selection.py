@@ -9,6 +9,7 @@ from ddml.data.histories import Histories
 from ddml.density.pradel import DensityPradel
 from ddml.design.formula import Formula
 from ddml.errors import ModelError
+from ddml.escaping import printable_lines
 from ddml.inference.estimates import normal_quantile
 from ddml.models.results import Results
 from ddml.models.summary import html_report
@@ -42,7 +43,7 @@ class DensityModelSet(ModelSet):
         )
 
     def __repr__(self) -> str:
-        return f"{super().__repr__()}\n\n{self.slopes.round(3)}\n\n{_CAVEAT}"
+        return printable_lines(f"{super().__repr__()}\n\n{self.slopes.round(3)}\n\n{_CAVEAT}")
 
     def _repr_html_(self) -> str:
         return super()._repr_html_() + html_report([self.slopes], [_CAVEAT])

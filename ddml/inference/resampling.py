@@ -8,13 +8,30 @@ from ddml.arrays import Seed
 from ddml.errors import ModelError, ReliabilityWarning, warn
 from ddml.inference.parallel import task_seeds
 
-_FEWEST_RESAMPLES = 19
+_FEWEST_RESAMPLES, _MOST_RESAMPLES, _MOST_STUDIES = 19, 100_000, 1_000_000
+
+
+def check_resamples(n_boot: int) -> None:
+    if not isinstance(n_boot, Integral) or n_boot < _FEWEST_RESAMPLES:
+        raise ModelError(f"n_boot is {n_boot!r}. Give a whole number of at least {_FEWEST_RESAMPLES}.")
+    if n_boot > _MOST_RESAMPLES:
+        raise ModelError(
+            f"n_boot is {n_boot:,}, and the limit is {_MOST_RESAMPLES:,}. Give fewer: 9,999 resamples already "
+            "settle a p-value near 0.05 to within 0.005."
+        )
+
+
+def check_studies(n_combinations: int, n_sets: int) -> None:
+    if n_combinations * n_sets > _MOST_STUDIES:
+        raise ModelError(
+            f"n_sets is {n_sets:,} for each of {n_combinations:,} combination(s), and the limit is {_MOST_STUDIES:,} "
+            "simulated studies in all. Lower n_sets, or give shorter lists."
+        )
 
 
 def resample_seeds(seed: Seed, n_boot: int, alpha: float = 1.0) -> list[np.random.SeedSequence]:
     """`alpha` is that of a two-sided interval, whose tails need a resample each."""
-    if not isinstance(n_boot, Integral) or n_boot < _FEWEST_RESAMPLES:
-        raise ModelError(f"n_boot is {n_boot!r}. Give a whole number of at least {_FEWEST_RESAMPLES}.")
+    check_resamples(n_boot)
     if n_boot + 1 < 2 / alpha:
         raise ModelError(f"A {1 - alpha:.0%} interval needs n_boot of at least {2 / alpha - 1:.0f}.")
     return task_seeds(seed, n_boot)

@@ -18,6 +18,7 @@ from ddml.design.design import Design
 from ddml.design.specification import Specification, by_parameter
 from ddml.design.time_covariates import align_time_covariates
 from ddml.errors import DdmlWarning, DesignWarning, ModelError, choices, listing, warn
+from ddml.escaping import printable
 from ddml.inference.laplace import Laplace, Marginal
 from ddml.inference.maximum import Maximum
 from ddml.inference.scoring import LEAST_SD
@@ -192,7 +193,7 @@ class FormulaModel(HistoryLikelihood):
             return self._simulate(point, rng)
 
     def __repr__(self) -> str:
-        return f"<{type(self).__name__} {self._title}>"
+        return printable(f"<{type(self).__name__} {self._title}>")
 
     @classmethod
     def _applies(cls, data: Any, keywords: Mapping[str, Any]) -> bool:

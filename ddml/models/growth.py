@@ -13,6 +13,7 @@ import pandas as pd
 from ddml.arrays import Array
 from ddml.design.parameter import GAMMA, LAM, Parameter
 from ddml.errors import ModelError, choices, label, listing
+from ddml.escaping import printable_lines
 from ddml.inference.estimates import CONFOUNDED, Estimates
 from ddml.models.quantities import RATES
 from ddml.models.requirements import occasion_at
@@ -125,7 +126,7 @@ class Contributions:
         return table
 
     def __repr__(self) -> str:
-        return repr(self.table)
+        return printable_lines(repr(self.table))
 
     def _repr_html_(self) -> str:
         return self.table._repr_html_()

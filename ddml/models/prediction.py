@@ -8,6 +8,7 @@ import pandas as pd
 
 from ddml.arrays import Array, Seed
 from ddml.design.new_rows import checked_rows
+from ddml.escaping import printable_lines
 from ddml.inference.parallel import Jobs
 from ddml.inference.solution import Quantity
 from ddml.models.intervals import Intervals
@@ -40,7 +41,7 @@ class Prediction:
         return self.summary_frame(alpha)[["lower", "upper"]].to_numpy()
 
     def __repr__(self) -> str:
-        return repr(self.summary_frame())
+        return printable_lines(repr(self.summary_frame()))
 
     def _repr_html_(self) -> str:
         return self.summary_frame()._repr_html_()

@@ -12,6 +12,7 @@ import pandas as pd
 
 from ddml.arrays import Array
 from ddml.errors import ConvergenceWarning, ModelError, listing, warn
+from ddml.escaping import printable
 from ddml.inference.estimates import CONFOUNDED, FIXED, Estimates, normal_quantile
 from ddml.inference.maximum import Search
 from ddml.inference.parallel import Jobs, parallel_map
@@ -54,7 +55,7 @@ class Profile:
 
     def __repr__(self) -> str:
         ends = f"{self.lower:.4g} to {self.upper:.4g}"
-        return f"<Profile of {self.name}: {self.estimate:.4g}, {1 - self.alpha:.0%} interval {ends}>"
+        return printable(f"<Profile of {self.name}: {self.estimate:.4g}, {1 - self.alpha:.0%} interval {ends}>")
 
 
 def profile_intervals(

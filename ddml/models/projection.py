@@ -8,6 +8,7 @@ import pandas as pd
 
 from ddml.arrays import Array
 from ddml.errors import DataError
+from ddml.escaping import printable_lines
 from ddml.inference.estimates import normal_quantile
 from ddml.models.summary import number
 
@@ -37,7 +38,7 @@ class Projection:
 
     def __repr__(self) -> str:
         heading = f"Asymptotic growth {number(self.growth)} (se {number(self.growth_se)}), with the elasticities"
-        return f"{heading}\n{self.elasticities.round(4)}"
+        return printable_lines(f"{heading}\n{self.elasticities.round(4)}")
 
 
 def asymptotic_growth(matrix: Any, *, se: Any = None, cov: Any = None, alpha: float = 0.05) -> Projection:

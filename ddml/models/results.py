@@ -16,6 +16,7 @@ from statsmodels.iolib.summary import Summary
 from ddml.arrays import Array, Seed
 from ddml.design.parameter import Parameter
 from ddml.errors import ConvergenceWarning, DdmlWarning, ModelError, RangeWarning, listing, warn
+from ddml.escaping import printable
 from ddml.inference.estimates import OUT_OF_RANGE, Estimates
 from ddml.inference.maximum import Search
 from ddml.inference.solution import Neighbour, Quantity, Solution
@@ -195,7 +196,7 @@ class Results(Hypotheses, ReportsEstimates, Diagnostics):
     def __repr__(self) -> str:
         state = "" if self.converged else ", not converged"
         score = f"AICc {self.aicc:.2f}" if self.c_hat == 1 else f"QAICc {self.qaicc:.2f} at c-hat {self.c_hat:.3g}"
-        return f"<Fit of {type(self.model).__name__} {self.model._title}: {score}{state}>"
+        return printable(f"<Fit of {type(self.model).__name__} {self.model._title}: {score}{state}>")
 
     def _reported(self) -> Self:
         """The results as users get them, after any warnings."""

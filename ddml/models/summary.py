@@ -1,7 +1,5 @@
 """Summaries in statsmodels' form, which prints as text, HTML, LaTeX or CSV."""
 
-import copy
-import html
 import textwrap
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -11,25 +9,15 @@ import pandas as pd
 from statsmodels.iolib.summary import Summary
 from statsmodels.iolib.table import SimpleTable
 
+from ddml.escaping import for_html, printable_lines
+from ddml.tables import EscapedSummary, EscapedTable
+
 WIDTH = 88
 
 
-class EscapedSummary(Summary):
-    """Names and formulas may hold < and &, which statsmodels would pass into HTML as they are."""
-
-    def as_html(self) -> str:
-        safe = Summary()
-        safe.tables, safe.extra_txt = copy.deepcopy(self.tables), self.extra_txt and html.escape(self.extra_txt)
-        for table in safe.tables:
-            table.title = table.title and html.escape(table.title)
-            for cell in (cell for row in table for cell in row):
-                cell.data = html.escape(str(cell.data))
-        return str(safe.as_html())
-
-
 def html_report(frames: Sequence[pd.DataFrame], notes: Sequence[str] = ()) -> str:
-    tables = [frame.to_html(float_format=number, na_rep="-", border=0) for frame in frames]
-    return "\n".join([*tables, *(f"<p>{html.escape(note)}</p>" for note in notes)])
+    tables = [printable_lines(frame.to_html(float_format=number, na_rep="-", border=0)) for frame in frames]
+    return "\n".join([*tables, *(f"<p>{for_html(note)}</p>" for note in notes)])
 
 
 def number(value: float) -> str:
@@ -50,7 +38,7 @@ def build_summary(title: str, facts: Mapping[str, Any], tables: Sequence[SimpleT
     rows = [[*cells[start : start + 4], "", ""][:4] for start in range(0, len(cells), 4)]
     summary = EscapedSummary()
     summary.tables = [
-        SimpleTable(rows, title=title, txt_fmt={"data_aligns": "lrlr", "colsep": "   "}),
+        EscapedTable.of(rows, title=title, txt_fmt={"data_aligns": "lrlr", "colsep": "   "}),
         *tables,
     ]
     summary.add_extra_txt([line for note in notes for line in textwrap.wrap(note, WIDTH, subsequent_indent="  ")])
@@ -58,7 +46,7 @@ def build_summary(title: str, facts: Mapping[str, Any], tables: Sequence[SimpleT
 
 
 def text_table(rows: Sequence[Sequence[str]], headers: Sequence[str], stubs: Sequence[str]) -> SimpleTable:
-    return SimpleTable(rows, headers, stubs, txt_fmt={"data_aligns": "r", "colsep": "  "})
+    return EscapedTable.of(rows, headers, stubs, txt_fmt={"data_aligns": "r", "colsep": "  "})
 
 
 def coefficient_summary(

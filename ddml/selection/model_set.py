@@ -11,6 +11,7 @@ import pandas as pd
 
 from ddml.data.files import FilePath, csv_text, write_atomically
 from ddml.errors import ConvergenceWarning, ModelError, ReliabilityWarning, choices, listing, warn
+from ddml.escaping import printable
 from ddml.models.criteria import CRITERIA, checked_c_hat
 from ddml.models.hypotheses import require_comparable
 from ddml.models.nesting import is_nested
@@ -177,12 +178,17 @@ class ModelSet(Saves):
         return html_report([self._shown().round(3)], self._notes())
 
     def _shown(self) -> pd.DataFrame:
-        return self.table.set_index("model").rename(columns={"criterion": self.criterion}).rename_axis(None)
+        return (
+            self.table.set_index("model")
+            .rename(columns={"criterion": self.criterion})
+            .rename(index=printable)
+            .rename_axis(None)
+        )
 
     def _text(self, columns: list[str]) -> str:
         table = self._shown()[[self.criterion if name == "criterion" else name for name in columns]]
         text = table.to_string(formatters={"weight": "{:.3f}".format}, float_format="{:.2f}".format)
-        return "\n".join([text, *self._notes()])
+        return "\n".join([text, *map(printable, self._notes())])
 
     def _notes(self) -> list[str]:
         notes = [f"Not converged: {listing(self._unconverged)}."] if self._unconverged else []

@@ -8,6 +8,7 @@ from collections.abc import Collection
 from pathlib import Path
 from typing import IO, TypeAlias
 
+from ddml.data.files import record_input
 from ddml.errors import DataError, DataWarning, warn
 
 Source: TypeAlias = str | os.PathLike[str] | IO[str] | IO[bytes]
@@ -30,6 +31,7 @@ def read_content(source: Source) -> tuple[str | bytes, str]:
     if not isinstance(source, str | os.PathLike) and not hasattr(source, "read"):
         raise DataError(f"Give a path or an open file, not a {type(source).__name__}.")
     name = os.fspath(source) if isinstance(source, str | os.PathLike) else str(getattr(source, "name", "The file"))
+    record_input(source)
     try:
         return Path(source).expanduser().read_bytes() if isinstance(source, str | os.PathLike) else source.read(), name
     except UnicodeError:

@@ -5,9 +5,9 @@ import os
 from pathlib import Path
 from typing import Any
 
-from ddml.data.files import FilePath, write_atomically
+from ddml.data.files import POWER_STUDY, FilePath, checked_output, write_atomically
 from ddml.density.planning.studies import Plan
-from ddml.errors import DataError
+from ddml.errors import DataError, DataWarning, warn
 
 _HEADER = {"format": "ddml power", "version": 1}
 
@@ -20,18 +20,28 @@ class Journal:
         self.outcomes: dict[tuple[Plan, int], bool | None] = {}
         if file is None:
             return
-        if isinstance(file, str | os.PathLike) and Path(file).is_file() and Path(file).stat().st_size:
-            self._resume(Path(file), has_seed)
+        self.file = checked_output(file, POWER_STUDY)
+        if self.file.is_file() and self.file.stat().st_size:
+            self._resume(self.file, has_seed)
         else:
             write_atomically(file, json.dumps(_HEADER | {"settings": settings}) + "\n")
 
     def add(self, task: tuple[Plan, int], rejects: bool | None) -> None:
         self.outcomes[task] = rejects
-        if self.file is not None:
+        if self.file is None:
+            return
+        try:
             with open(self.file, "a", encoding="ascii") as file:
                 file.write(json.dumps({"plan": task[0]._asdict(), "set": task[1], "rejects": rejects}) + "\n")
                 file.flush()
                 os.fsync(file.fileno())
+        except OSError as error:
+            warn(
+                f"Cannot add to {self.file}: {error.strerror}. The study goes on, but the file will lack the rest of "
+                "it, so keep the results that are returned.",
+                DataWarning,
+            )
+            self.file = None
 
     def _resume(self, path: Path, has_seed: bool) -> None:
         *lines, torn = path.read_bytes().split(b"\n")

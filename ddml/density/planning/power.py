@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import math
 import warnings
 from collections.abc import Sequence
 from functools import partial
@@ -20,7 +21,7 @@ from ddml.density.planning.studies import Plan, planned_study
 from ddml.density.pradel import DensityPradel
 from ddml.errors import DataError, DdmlWarning, ModelError
 from ddml.inference.parallel import Jobs, as_finished, task_seeds
-from ddml.inference.resampling import resample_seeds
+from ddml.inference.resampling import check_resamples, check_studies
 
 # Each setting's kind, and the open range that it lies in.
 _RANGES = {
@@ -86,14 +87,16 @@ def power(
     2
     """
     settings = dict(zip(Plan._fields, (n_occasions, n_marked, p, slope, phi, growth, sd), strict=True))
-    plans = [Plan(*own) for own in itertools.product(*itertools.starmap(_checked, settings.items()))]
-    resample_seeds(0, n_boot)
+    values = [_checked(name, given) for name, given in settings.items()]
+    check_resamples(n_boot)
     if (
         not isinstance(alpha, Real)
         or not 1 <= float(alpha) * (n_boot + 1) + 1e-9 < n_boot
         or len(_checked("n_sets", n_sets)) > 1
     ):
         raise ModelError("Give one n_sets, and an alpha below 1 and of at least 1 / (n_boot + 1).")
+    check_studies(math.prod(map(len, values)), _checked("n_sets", n_sets)[0])
+    plans = [Plan(*combination) for combination in itertools.product(*values)]
     entropy = task_seeds(seed, 1)[0].generate_state(4).tolist()
     journal = Journal(
         file, {"n_boot": int(n_boot), "alpha": float(alpha), "entropy": entropy}, has_seed=seed is not None
