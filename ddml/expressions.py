@@ -97,6 +97,18 @@ class Expression:
     def is_name(self) -> bool:
         return isinstance(self._tree, ast.Name)
 
+    def is_logical(self, names_logical: Callable[[str], bool]) -> bool:
+        """Whether it is true or false in each row. As in R, I() leaves it so, and arithmetic makes it a number."""
+        node = self._tree
+        while isinstance(node, ast.Call) and getattr(node.func, "id", None) == "I":
+            node = node.args[0]
+        match node:
+            case ast.Name():
+                return names_logical(self.names[0])
+            case ast.Compare() | ast.BoolOp() | ast.UnaryOp(op=ast.Not()):
+                return True
+        return False
+
     def evaluate(self, lookup: Lookup, n_rows: int) -> Array:
         try:
             with np.errstate(all="ignore"):
@@ -141,7 +153,10 @@ class Expression:
             case ast.Constant(value=int() | float() as number):
                 return np.array(float(number))
             case ast.Name(id=stand_in):
-                return np.asarray(lookup(self.names[int(stand_in[1:])]))
+                column = np.asarray(lookup(self.names[int(stand_in[1:])]))
+                # A gap in other rows makes a logical column one of objects.
+                is_logical = column.dtype == object and pd.api.types.infer_dtype(column, skipna=False) == "boolean"
+                return column.astype(bool) if is_logical else column
             case ast.UnaryOp(op=ast.Not(), operand=operand):
                 return ~self._truth(self._value(operand, lookup))
             case ast.UnaryOp(op=sign, operand=operand):
@@ -211,7 +226,7 @@ def _is_text(value: Array) -> bool:
 
 def _digits_as_numbers(value: Array) -> Array:
     """States are text, but those that are digits may be written without quotes."""
-    are_digits = value.ndim and all(isinstance(own, str) and re.fullmatch("[1-9]", own) for own in set(value.flat))
+    are_digits = value.ndim and all(isinstance(text, str) and re.fullmatch("[1-9]", text) for text in set(value.flat))
     return value.astype(float) if are_digits else value
 
 

@@ -18,6 +18,7 @@ from ddml.density.joint import JointPradel
 from ddml.density.pradel import DensityPradel
 from ddml.density.selection import DensityModelSet
 from ddml.density.spatial.model import DensitySCR
+from ddml.design.logicals import IndicatorFormula, is_logical
 from ddml.errors import DataError, DdmlWarning, ModelError, ReliabilityWarning, listing, warn
 from ddml.inference.maximum import Maximum
 from ddml.models import hidden_cjs, hidden_open  # noqa: F401
@@ -135,7 +136,7 @@ def _fit(state: dict[str, Any], own_model: type | None) -> Results:
             f"it holds a model of your own, whose code is not saved. Open it with load(path, model={name})."
         )
     with warnings.catch_warnings(action="ignore", category=DdmlWarning):
-        model = kind(state["data"], **state["options"])
+        model = kind(state["data"], **_options(state))
     point, search = _point(model, state["params"]), state["search"]
     point[model._design.latent] = [state["random_effects"][sd][level] for sd, level in latent_names(model)]
     inside = point if model._design.is_mixed else _point(model, search["interior"])
@@ -149,6 +150,20 @@ def _fit(state: dict[str, Any], own_model: type | None) -> Results:
             ReliabilityWarning,
         )
     return fit._with_errors(state["cov_type"], state["c_hat"])._wrapped()
+
+
+def _options(state: dict[str, Any]) -> dict[str, Any]:
+    """A file that does not list the formulas whose logicals are numbers is from ddml 0.1, in which all were."""
+    listed = state.get("indicator_formulas", [name.partition(".")[0] for name in state["params"]])
+    options = {
+        name: IndicatorFormula(option) if name in listed and isinstance(option, str) else option
+        for name, option in state["options"].items()
+    }
+    if isinstance(table := options.get("time_covariates"), pd.DataFrame):
+        # JSON keeps no type for a logical column with gaps.
+        gapped = [name for name, column in table.items() if column.dtype == object and is_logical(column)]
+        options["time_covariates"] = table.astype(dict.fromkeys(gapped, "boolean"))
+    return options
 
 
 def _point(model: FormulaModel, named: Mapping[str, float]) -> Any:

@@ -20,6 +20,7 @@ from ddml.design.formula import Formula, crossed
 from ddml.design.links import LINKS
 from ddml.design.parameter import Parameter
 from ddml.design.specification import by_parameter
+from ddml.design.time_covariates import groups_behind
 from ddml.errors import DataError, ModelError, choices, listing
 from ddml.inference.solution import Quantity, Solution
 from ddml.inference.status import Range
@@ -322,5 +323,6 @@ def _as_free(options: dict[str, Any], data: Histories) -> str:
     if driver is None:
         return str(options.get("lam", "~1"))
     names = {name for own in ("phi", driver) for name in Formula(options.get(own, "~1"), own).names}
-    groups = [name for name in data.groups if name in names]
-    return "~" + crossed(["time", *groups] if len(groups) < len(names) else groups)
+    behind = groups_behind(names, options.get("time_covariates"), data)
+    groups = [name for name in data.groups if name in behind]
+    return "~" + crossed(groups if names <= set(groups) else ["time", *groups])

@@ -23,6 +23,7 @@ from ddml.design.design import Design, Reals
 from ddml.design.formula import Formula, crossed
 from ddml.design.parameter import BOUNDED_LINKS, LAM, PHI, F, P, Parameter
 from ddml.design.specification import Specification, by_parameter
+from ddml.design.time_covariates import groups_behind
 from ddml.errors import ModelError, ReliabilityWarning, listing, warn
 from ddml.inference.laplace import Laplace, Marginal
 from ddml.inference.solution import Quantity, Solution
@@ -120,7 +121,8 @@ class DensityPradel(Resampled, Pradel):
             )
         # Groups whose growth differs are populations of their own, each with its own index.
         driving = [Formula(formulas[name], name, True) for name in (["lam"] if f is None else ["f", "phi"])]
-        apart = dict.fromkeys(name for formula in driving for name in formula.names if name in data._covariates)
+        named = [name for formula in driving for name in formula.names]
+        apart = groups_behind(named, time_covariates, self._laid_out(data))
         formulas[FIRST] = "~" + crossed(apart)
         FormulaModel.__init__(self, data, formulas, time_covariates, fixed, links, design)
         if len(self._strata) > len(data._partition(data.groups)[1]):

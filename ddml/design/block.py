@@ -186,7 +186,7 @@ class Block:
             return Matrices(Columns(np.empty((0, 0)), [], []), np.empty(0)), None
         matrices, coding = self.spec.formula.evaluate(lambda name: self.spec.complete_column(name, cells), len(cells))
         occasions = self.spec.variables.occasions[cells.position]
-        return replace(matrices, measured={own.column: occasions for own in self.spec.measured.values()}), coding
+        return replace(matrices, measured={given.column: occasions for given in self.spec.measured.values()}), coding
 
     def _by_set(self, cells: Array) -> Array:
         """The cells by (competitor, set of competitors)."""

@@ -46,19 +46,19 @@ class Design:
         self.size, self.n_cells = ends[-1], max(block.index.size for block in blocks)
 
         owned = [(block.predictor, np.arange(self.size)[self.slices[name]]) for name, block in self.blocks.items()]
-        self.fixed_effects = np.concatenate([own[predictor.fixed_span] for predictor, own in owned])
+        self.fixed_effects = np.concatenate([indices[predictor.fixed_span] for predictor, indices in owned])
         self.effects = [
-            (int(sd), own[span])
-            for predictor, own in owned
-            for sd, span in zip(own[predictor.sd_span], predictor.latent_spans, strict=True)
+            (int(sd), indices[span])
+            for predictor, indices in owned
+            for sd, span in zip(indices[predictor.sd_span], predictor.latent_spans, strict=True)
         ]
         self.slopes = {
-            name: [int(index) for span in predictor.slope_spans.values() for index in own[span]]
-            for name, (predictor, own) in zip(self.blocks, owned, strict=True)
+            name: [int(index) for span in predictor.slope_spans.values() for index in indices[span]]
+            for name, (predictor, indices) in zip(self.blocks, owned, strict=True)
             if predictor.slope_spans
         }
-        self.outer = np.concatenate([own[: predictor.sd_span.stop] for predictor, own in owned])
-        self.latent = np.concatenate([own[predictor.sd_span.stop :] for predictor, own in owned])
+        self.outer = np.concatenate([indices[: predictor.sd_span.stop] for predictor, indices in owned])
+        self.latent = np.concatenate([indices[predictor.sd_span.stop :] for predictor, indices in owned])
         self.random_terms = [
             (name, term) for name, block in self.blocks.items() for term in block.predictor.random_terms
         ]
@@ -91,8 +91,10 @@ class Design:
 
     def own(self, name: str, coordinates: Array) -> Array:
         """What a block's predictor takes."""
-        own, shared = coordinates[:, self.slices[name]], self.blocks[name].spec.measured
-        return np.hstack([own, *(self.corrections(other, coordinates) for other in shared)]) if shared else own
+        of_block, shared = coordinates[:, self.slices[name]], self.blocks[name].spec.measured
+        return (
+            np.hstack([of_block, *(self.corrections(other, coordinates) for other in shared)]) if shared else of_block
+        )
 
     def corrections(self, name: str, coordinates: Array) -> Array:
         return self.measured[name].corrections(coordinates[:, self.slices[name]])
@@ -140,13 +142,13 @@ class Design:
 
     def coordinates_near(self, targets: Mapping[str, Array | float]) -> Array:
         parts = [block.coordinates_near(targets[name]) for name, block in self.blocks.items()]
-        return np.concatenate([*parts, *(own.start for own in self.appended.values())])
+        return np.concatenate([*parts, *(part.start for part in self.appended.values())])
 
     def jitter(self, rng: np.random.Generator, size: float) -> Array:
         """A random step that moves no predictor by more than `size` units."""
         steps = [block.predictor.jitter(rng) for block in self.blocks.values()]
         scales = size * rng.uniform(0.5, 1.0, len(steps))
-        shared = [0.1 * size * rng.standard_normal(own.size) for own in self.appended.values()]
+        shared = [0.1 * size * rng.standard_normal(part.size) for part in self.appended.values()]
         return np.concatenate([*(step * scale for step, scale in zip(steps, scales, strict=True)), *shared])
 
 

@@ -4,9 +4,8 @@ Each variable or call is cut out of the text and computed by `Expression`. Formu
 any Python it was given, sees only stand-in names.
 """
 
-import math
 import re
-from collections.abc import Callable, Collection, Iterable
+from collections.abc import Callable, Collection, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,7 +14,9 @@ from formulaic.errors import FormulaicError
 
 from ddml.arrays import Array
 from ddml.data.factors import Column, distinct_rows, with_levels
-from ddml.design.atoms import Atom
+from ddml.design.limits import MOST_OPERANDS, check_columns, check_random_levels, check_terms
+from ddml.design.logicals import IndicatorFormula, logical_factor, widens
+from ddml.design.operands import Operand
 from ddml.design.predictor import Columns, Matrices
 from ddml.design.terms import Term, expand_terms, model_matrix, width
 from ddml.errors import ModelError, label
@@ -28,16 +29,20 @@ _TOKEN = re.compile(
 )
 _BRACKET = re.compile(rf"{STRING}|`[^`]*`|[()]")
 _STAND_IN = re.compile(r"v(\d+)(?:\[(T\.)?(\d+)\])?")
-_MOST_ATOMS, _MOST_PRODUCTS, _MOST_COLUMNS, _MOST_LEVELS = 200, 10, 5000, 500
 LINEAR, SQUARED, LAGGED = "density", "I(density^2)", "lag(density)"
 
 
 class Coding(NamedTuple):
-    """How the fitted rows were coded: each atom's levels or curve, and each random effect's levels."""
+    """How the fitted rows were coded: each operand's levels or curve, and each random effect's levels."""
 
-    atoms: list[Any]
+    operands: list[Any]
     levels: dict[str, pd.Index]
     means: list[Array]  # those of the columns, if they are centred
+    logical_factors: dict[str, list[int]]  # by density term, or "" for none: the logical operands coded as factors
+
+    @property
+    def atoms(self) -> list[Any]:
+        return self.operands
 
 
 class Formula:
@@ -57,7 +62,10 @@ class Formula:
         if not right.strip():
             raise self._fault("the formula is empty. Write '~1' for a constant.")
         self.text = "~" + right.strip()
-        self.atoms: list[Atom] = []
+        if isinstance(text, IndicatorFormula):
+            self.text = IndicatorFormula(self.text)
+        self.logical_names: Collection[str] = ()  # those that gaps elsewhere in their column have turned to numbers
+        self.operands: list[Operand] = []
         self._has_density = has_density
         self._random: list[tuple[str, ...]] = []
         self.slope_terms: dict[str, list[Term]] = {}
@@ -65,10 +73,14 @@ class Formula:
         # A random effect of each animal is no column of a design, but an integral in the likelihood.
         self.individual_term = next((names[0] for names in self._random if ":".join(names) in per_animal), None)
         self._random = [names for names in self._random if ":".join(names) not in per_animal]
-        named = [*(atom.expression.names for atom in self.atoms), *self._random]
+        named = [*(operand.expression.names for operand in self.operands), *self._random]
         self.names = list(dict.fromkeys(name for names in named for name in names))
         if has_density and LINEAR in self.names:
             raise self._fault(f"density may stand only as {LINEAR}, {SQUARED} or {LAGGED}, alone or times other terms.")
+
+    @property
+    def atoms(self) -> list[Operand]:
+        return self.operands
 
     @property
     def random_terms(self) -> dict[str, tuple[str, ...]]:
@@ -80,7 +92,7 @@ class Formula:
         """Every term but the intercept, as the user wrote its parts."""
         fixed = [self._term_name(term) for term in self._terms if term != ("1",)]
         slopes = [self._term_name(term, density) for density, terms in self.slope_terms.items() for term in terms]
-        offsets = [atom.text for atom in self.atoms if atom.role == "offset"]
+        offsets = [operand.text for operand in self.operands if operand.role == "offset"]
         return [
             *fixed,
             *slopes,
@@ -89,16 +101,22 @@ class Formula:
         ]
 
     def evaluate(self, lookup: Callable[[str], Column], n_rows: int) -> tuple[Matrices, Coding]:
-        values = [atom.evaluate(lookup, n_rows) for atom in self.atoms]
-        coding = Coding([atom.coding(own) for atom, own in zip(self.atoms, values, strict=True)], {}, [])
+        values = [operand.evaluate(lookup, n_rows) for operand in self.operands]
+        coding = Coding(list(map(Operand.coding, self.operands, values)), {}, [], {})
         levels = {}
         for term, names in self.random_terms.items():
             columns = [lookup(name) for name in names]
             levels[term], first = distinct_rows(columns, n_rows, sort=True)
-            if not 2 <= len(first) <= _MOST_LEVELS:
-                raise self._fault(f"(1|{term}) has {len(first)} level(s). It needs from 2 to {_MOST_LEVELS}.")
+            check_random_levels(term, len(first), self.place)
             coding.levels[term] = pd.Index(_joined([column[first] for column in columns]))
-        return self._matrices(values, coding, levels, n_rows), coding
+        logicals = [
+            index
+            for index, operand in enumerate(self.operands)
+            if not isinstance(self.text, IndicatorFormula)
+            and not isinstance(values[index], pd.Categorical)
+            and operand.is_logical(lookup, self.logical_names)
+        ]
+        return self._matrices(values, coding, levels, n_rows, logicals), coding
 
     def evaluate_new(self, lookup: Callable[[str], Column], n_rows: int, coding: Coding, random: list[str]) -> Matrices:
         """Other rows, coded as the fitted ones were, with only these random effects."""
@@ -106,15 +124,27 @@ class Formula:
         for term in random:
             texts = _joined([lookup(name) for name in self.random_terms[term]])
             levels[term] = with_levels(texts, coding.levels[term], term).codes
-        return self._matrices([atom.evaluate(lookup, n_rows) for atom in self.atoms], coding, levels, n_rows)
+        return self._matrices([operand.evaluate(lookup, n_rows) for operand in self.operands], coding, levels, n_rows)
 
-    def _matrices(self, values: list[Column], coding: Coding, levels: dict[str, Array], n_rows: int) -> Matrices:
-        columns = [atom.coded(*own) for atom, *own in zip(self.atoms, values, coding.atoms, strict=True)]
-        offsets = (column for atom, column in zip(self.atoms, columns, strict=True) if atom.role == "offset")
-        slopes = {
-            density: self._columns(terms, columns, n_rows, density) for density, terms in self.slope_terms.items()
-        }
-        fixed = self._columns(self._terms, columns, n_rows)
+    def _matrices(
+        self, values: list[Column], coding: Coding, levels: dict[str, Array], n_rows: int, logicals: Sequence[int] = ()
+    ) -> Matrices:
+        """`logicals` are given for the fitted rows, which settle how they are coded."""
+        columns = list(map(Operand.coded, self.operands, values, coding.operands))
+        offsets = (column for operand, column in zip(self.operands, columns, strict=True) if operand.role == "offset")
+
+        def built(terms: list[Term], density: str) -> Columns:
+            found = self._columns(terms, columns, n_rows, density, coding.logical_factors.get(density, ()))
+            # Where the model is the same, columns of 0 and 1 give its coefficients the plainer names.
+            if logicals and widens(
+                (wider := self._columns(terms, columns, n_rows, density, logicals)).matrix, found.matrix
+            ):
+                coding.logical_factors[density] = list(logicals)
+                return wider
+            return found
+
+        slopes = {density: built(terms, density) for density, terms in self.slope_terms.items()}
+        fixed = built(self._terms, "")
         if self.is_relative:
             if not coding.means:
                 coding.means.append(fixed.matrix.mean(axis=0))
@@ -123,7 +153,7 @@ class Formula:
         return Matrices(fixed, sum(offsets, np.zeros(n_rows)), slopes, levels)
 
     def _term_name(self, term: Term, density: str = "") -> str:
-        parts = [self.atoms[int(factor[1:])].text for factor in term if factor != "1"]
+        parts = [self.operands[int(factor[1:])].text for factor in term if factor != "1"]
         return ":".join([density, *parts] if density else parts) or "Intercept"
 
     def _fault(self, message: str) -> ModelError:
@@ -149,10 +179,11 @@ class Formula:
                 )
             else:
                 pieces.append(token["plain"] or token["power"])
+            if len(self.operands) + len(self._random) > MOST_OPERANDS:
+                raise self._fault(f"it has too many terms; the limit is {MOST_OPERANDS} variables. Simplify it.")
             if token["power"] and pieces[-2:-1] != [")"]:
                 raise self._fault("outside I(), a power crosses terms. For a square, write I(x^2).")
-        if len(self.atoms) > _MOST_ATOMS or pieces.count("*") > _MOST_PRODUCTS:
-            raise self._fault("it has too many terms to estimate. Simplify it.")
+        check_terms(pieces, self.place)
         return " ".join(pieces)
 
     def _closing_bracket(self, text: str, start: int) -> int:
@@ -167,10 +198,10 @@ class Formula:
         if self._has_density and (density := re.sub(r"\s", "", text).replace("**", "^")) in (LINEAR, SQUARED, LAGGED):
             return f"d{(LINEAR, SQUARED, LAGGED).index(density)}"
         shown = text.strip("`") if text == name else text
-        known = [atom.text for atom in self.atoms]
+        known = [operand.text for operand in self.operands]
         if shown in known:
             return f"v{known.index(shown)}"
-        self.atoms.append(Atom.parse(name, text, self.place))
+        self.operands.append(Operand.parse(name, text, self.place))
         return f"v{len(known)}"
 
     def _parse(self, text: str) -> list[Term]:
@@ -181,15 +212,15 @@ class Formula:
             raise self._fault("cannot read it. Check its brackets, and put one operator between terms.") from None
         if any(len(term) > 1 and {"0", "1"} & set(term) for term in terms):
             raise self._fault("0 and 1 only remove and add the intercept. Put arithmetic inside I().")
-        alone = {f"v{index}": atom.text for index, atom in enumerate(self.atoms) if atom.role == "offset"}
+        alone = {f"v{index}": operand.text for index, operand in enumerate(self.operands) if operand.role == "offset"}
         alone |= {f"r{index}": f"(1|{':'.join(names)})" for index, names in enumerate(self._random)}
         for stand_in, shown in alone.items():
             if [term for term in terms if stand_in in term] != [(stand_in,)]:
                 raise self._fault(f"add {shown} with +, as a term of its own.")
             terms.remove((stand_in,))
-        for index, atom in enumerate(self.atoms):
-            if atom.error and [term for term in terms if f"v{index}" in term] != [(f"v{index}",)]:
-                raise self._fault(f"add {atom.text} with +, as a term of its own.")
+        for index, operand in enumerate(self.operands):
+            if operand.error and [term for term in terms if f"v{index}" in term] != [(f"v{index}",)]:
+                raise self._fault(f"add {operand.text} with +, as a term of its own.")
         for term in [term for term in terms if any(factor[0] == "d" for factor in term)]:
             density, *more = (factor for factor in term if factor[0] == "d")
             if more:
@@ -199,24 +230,23 @@ class Formula:
             terms.remove(term)
         return terms
 
-    def _columns(self, terms: list[Term], columns: list[Column], n_rows: int, density: str = "") -> Columns:
+    def _columns(
+        self, terms: list[Term], columns: list[Column], n_rows: int, density: str, logical_factors: Collection[int]
+    ) -> Columns:
+        columns = [
+            logical_factor(column, self.operands[index].text) if index in logical_factors else column
+            for index, column in enumerate(columns)
+        ]
         variables = {f"v{index}": column for index, column in enumerate(columns)}
-        widths = [[width(variables[factor]) for factor in term if factor != "1"] for term in terms]
-        # The widest term gives the columns of a full crossing, and the contrasts of all give those of a sum.
-        n_contrasts = sum(math.prod(max(own - 1, 1) for own in term) for term in widths)
-        if max([n_contrasts, *map(math.prod, widths)]) > _MOST_COLUMNS:
-            raise self._fault(
-                f"it has more than {_MOST_COLUMNS} coefficients. Check that no factor in it is an identifier, or a "
-                "number stored as text."
-            )
+        check_columns([[width(variables[factor]) for factor in term if factor != "1"] for term in terms], self.place)
         matrix, names, owners = model_matrix(terms, variables, n_rows)
 
         def restore(stand_in: re.Match[str]) -> str:
-            atom, contrast, level = self.atoms[int(stand_in[1])], stand_in[2] or "", stand_in[3]
+            operand, contrast, level = self.operands[int(stand_in[1])], stand_in[2] or "", stand_in[3]
             if level is None:
-                return atom.text
-            shown = int(level) + 1 if atom.curve else label(columns[int(stand_in[1])].categories[int(level)])
-            return f"{atom.text}[{contrast}{shown}]"
+                return operand.text
+            shown = int(level) + 1 if operand.curve else label(columns[int(stand_in[1])].categories[int(level)])
+            return f"{operand.text}[{contrast}{shown}]"
 
         names = [_STAND_IN.sub(restore, name) for name in names]
         if density:

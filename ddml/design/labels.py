@@ -26,9 +26,9 @@ def row_labels(spec: Specification, cells: Cells, row_of_cell: Array) -> pd.Data
 
     labels = {name: by_row(lookup(name)) for name in spec.names}
     if any(column.hasnans for column in labels.values()):
-        for atom in spec.formula.atoms:
-            if not atom.expression.is_name:
-                labels[atom.text] = by_row(atom.evaluate(lookup, len(cells)))
+        for operand in spec.formula.operands:
+            if not operand.expression.is_name:
+                labels[operand.text] = by_row(operand.evaluate(lookup, len(cells)))
     companions = [_COMPANIONS[name] for name in spec.names if name in _COMPANIONS and spec.needs.cohort]
     if spec.needs.time and spec.parameter.timing != "none":
         companions.append("time")
@@ -37,4 +37,6 @@ def row_labels(spec: Specification, cells: Cells, row_of_cell: Array) -> pd.Data
             column = by_row(lookup(name))
             if not column.hasnans:
                 labels[name] = column
+    groups = {name: by_row(lookup(name)) for name in spec.covariate_groups}
+    labels = {name: column for name, column in groups.items() if name not in labels and not column.hasnans} | labels
     return pd.DataFrame(labels, index=range(len(first)))

@@ -23,6 +23,6 @@ def matched_rows(layouts: Sequence[Layout]) -> Array:
         np.tile(layout.rows[:, :, layout.code[animals]], (1, most // layout.rows.shape[1], 1)) for layout in layouts
     )
     cells = np.broadcast_arrays(*tiled)
-    rows = np.column_stack([own.ravel() for own in cells])
+    rows = np.column_stack([of_layout.ravel() for of_layout in cells])
     rows = rows[(rows >= 0).all(axis=1)]
     return rows[distinct_rows(rows.T, len(rows))[1]]

@@ -7,11 +7,10 @@ import numpy as np
 import pandas as pd
 
 from ddml.arrays import Array
-from ddml.data.factors import Column, as_column, with_levels
+from ddml.data.factors import Column, as_column, as_factor, with_levels
 from ddml.design.block import Block
 from ddml.design.formula import LAGGED, LINEAR, SQUARED
-from ddml.design.strata import Cells
-from ddml.design.variables import FIX
+from ddml.design.variables import FIX, Variables
 from ddml.errors import ModelError, listing
 
 _SAME_NUMBER = {"age": "Age", "Age": "age"}
@@ -51,9 +50,9 @@ def new_rows(block: Block, frame: pd.DataFrame) -> NewRows:
         raise ModelError(f"{spec.parameter.name} is fixed in every row of the model, but not in each new row.")
     named = [term for term, names in spec.formula.random_terms.items() if all(name in rest for name in names)]
     matrices = spec.formula.evaluate_new(lambda name: _column(block, rest, name), len(rest), block.coding, named)
-    predictors, own_estimable = block.predictor.extended(matrices, _densities(rest) if matrices.slopes else {})
+    predictors, free_estimable = block.predictor.extended(matrices, _densities(rest) if matrices.slopes else {})
     estimable = ~free
-    estimable[free] = own_estimable
+    estimable[free] = free_estimable
 
     def values(coordinates: Array) -> Array:
         rows = fixed + np.zeros((len(coordinates), 1), coordinates.dtype)
@@ -75,13 +74,21 @@ def _column(block: Block, frame: pd.DataFrame, name: str) -> Column:
         if name == "Time":
             return _numbers(frame, "time") - times[0]
         position = with_levels(_numbers(frame, "time"), pd.Index(times), "time").codes
-        column = variables.column(name, Cells(position, position * 0))
+        levels = [_group_column(variables, frame, group) for group in variables.groups_of(name)]
+        column = variables.time_covariate_at(name, position, levels)
         if not pd.isna(column).any():
             return column
     if not isinstance(seen, pd.Categorical):
         numbers = _numbers(frame, name)
         return with_levels(numbers, pd.Index([0.0, 1.0]), name).codes > 0 if seen.dtype == bool else numbers
     return with_levels(as_column(_complete(frame, name)), seen.categories, name)
+
+
+def _group_column(variables: Variables, frame: pd.DataFrame, name: str) -> Column:
+    levels = as_factor(variables.data._column(name)).categories
+    if name not in frame and len(levels) == 1:
+        return np.repeat(levels.to_numpy(), len(frame))
+    return with_levels(as_column(_complete(frame, name)), levels, name)
 
 
 def _complete(frame: pd.DataFrame, name: str) -> pd.Series:

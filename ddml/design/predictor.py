@@ -56,7 +56,7 @@ class Predictor:
 
     def __init__(self, matrices: Matrices, rows: Array, prefix: str, unit: float, density_unit: float) -> None:
         self.basis, self.offset, self.unit = orthogonal_basis(matrices.fixed.matrix[rows]), matrices.offset[rows], unit
-        self._bases = bases = {term: orthogonal_basis(own.matrix[rows]) for term, own in matrices.slopes.items()}
+        self._bases = bases = {term: orthogonal_basis(slopes.matrix[rows]) for term, slopes in matrices.slopes.items()}
         self._columns = self.basis.columns * unit
         self._scales = {term: _SLOPE_SCALE / density_unit ** (1 + ("^2" in term)) for term in bases}
         self.slope_columns = {term: basis.columns * unit * self._scales[term] for term, basis in bases.items()}
@@ -67,10 +67,10 @@ class Predictor:
         self._is_direct = [np.array_equal(levels, np.arange(len(levels))) for levels in self._levels]
 
         named = [(matrices.fixed, self.basis), *((matrices.slopes[term], bases[term]) for term in bases)]
-        self.names = [f"{prefix}.{own.names[column]}" for own, basis in named for column in basis.kept]
-        self.terms = [f"{prefix}.{own.terms[column]}" for own, basis in named for column in basis.kept]
+        self.names = [f"{prefix}.{part.names[column]}" for part, basis in named for column in basis.kept]
+        self.terms = [f"{prefix}.{part.terms[column]}" for part, basis in named for column in basis.kept]
         self.dropped = [
-            full for own, _ in named for name in own.names if (full := f"{prefix}.{name}") not in self.names
+            full for part, _ in named for name in part.names if (full := f"{prefix}.{name}") not in self.names
         ]
         self.names += [f"{prefix}.sd({term})" for term in self.random_terms]
         scales = [basis.to_coefficients * self._scales[term] for term, basis in bases.items()]
@@ -111,9 +111,9 @@ class Predictor:
         columns, estimable = self.basis.extended(matrices.fixed.matrix)
         parts = [columns]
         for term, basis in self._bases.items():
-            columns, own = basis.extended(matrices.slopes[term].matrix)
+            columns, determined = basis.extended(matrices.slopes[term].matrix)
             parts.append(columns * self._scales[term] * densities[term][:, None])
-            estimable &= own
+            estimable &= determined
         linear = self.unit * np.column_stack(parts)
 
         def values(coordinates: Array) -> Array:

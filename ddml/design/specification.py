@@ -10,9 +10,10 @@ import pandas as pd
 from ddml.arrays import Array
 from ddml.data.factors import Column
 from ddml.data.histories import Histories
-from ddml.design.atoms import Atom
-from ddml.design.formula import Formula
+from ddml.design.formula import LINEAR, Formula
+from ddml.design.limits import MOST_LEVELS, check_random_levels
 from ddml.design.measured import Measurements
+from ddml.design.operands import Operand
 from ddml.design.strata import Cells
 from ddml.design.variables import FIX, Variables
 from ddml.errors import ModelError, choices, listing
@@ -39,8 +40,8 @@ def per_animal(data: Histories) -> list[str]:
         if len(data._freq) == data.n_animals
         else []
     )
-    own = [name for name in labels if data._frame[name].is_unique]
-    return [*own, *(name for name in ("individual", "animal", "id") if name not in data._covariates)]
+    unique = [name for name in labels if data._frame[name].is_unique]
+    return [*unique, *(name for name in ("individual", "animal", "id") if name not in data._covariates)]
 
 
 class Specification:
@@ -57,10 +58,12 @@ class Specification:
         if self.link not in links:
             raise ModelError(f"links: {name} cannot take the link {link!r}. {choices(link, links)}")
         variables.needs(self.formula.names, self.formula.place)
+        self.formula.logical_names = [name for name in self.formula.names if variables.is_logical(name)]
+        self._check_identifiers()
         self.measured = {
-            f"me({atom.expression.names[0]})": self._measurements(atom, atom.error)
-            for atom in self.formula.atoms
-            if atom.error
+            f"me({operand.expression.names[0]})": self._measurements(operand, operand.error)
+            for operand in self.formula.operands
+            if operand.error
         }
         self._rules: list[tuple[str, Expression, float]] = []
         if not isinstance(fixed, Mapping):
@@ -75,6 +78,10 @@ class Specification:
         self.queried = [name for _, query, _ in self._rules for name in query.names]
         moves = variables.variants.levels if self.parameter.is_move else ()
         self.names = list(dict.fromkeys([*self.formula.names, *self.queried, *moves]))
+        variables.warn_of_hidden_columns(self.names, [LINEAR] * bool(self.formula.slope_terms), self.formula.place)
+        # Those that tell groups apart only through a time covariate.
+        behind = dict.fromkeys(column for name in self.names for column in variables.groups_of(name))
+        self.covariate_groups = [name for name in behind if variables.data._frame[name].nunique() > 1]
         self.needs = variables.needs([*self.names, FIX] if variables.has_fix_column else self.names, self.formula.place)
 
     @property
@@ -122,15 +129,31 @@ class Specification:
             values[query.evaluate(lookup, n_rows)] = value
         return values
 
-    def _measurements(self, atom: Atom, error: Expression) -> Measurements:
-        place, times = f"{self.formula.place}: {atom.text}", self.variables.data._times
-        columns = {name: self.variables.time_covariate(name, place) for name in (*atom.expression.names, *error.names)}
-        values, errors = columns[atom.expression.names[0]], error.evaluate(columns.__getitem__, len(times))
+    def _check_identifiers(self) -> None:
+        """Before each level is given a stratum. Other factors are checked as they are coded."""
+        data = self.variables.data
+        for operand in self.formula.operands:
+            if operand.expression.is_name and (name := operand.expression.names[0]) in data._covariates:
+                is_text = data._frame[name].dtype.kind not in "biuf"
+                if operand.role == "factor" or (operand.role == "plain" and is_text):
+                    operand.check_levels(data._frame[name].nunique())
+        for term, names in self.formula.random_terms.items():
+            sizes = [data._frame[name].nunique() for name in names if name in data._covariates]
+            # A few levels may have no row to estimate, so the exact limit is applied later.
+            if max(sizes, default=0) > MOST_LEVELS:
+                check_random_levels(term, max(sizes), self.formula.place)
+
+    def _measurements(self, operand: Operand, error: Expression) -> Measurements:
+        place, times = f"{self.formula.place}: {operand.text}", self.variables.data._times
+        columns = {
+            name: self.variables.time_covariate(name, place) for name in (*operand.expression.names, *error.names)
+        }
+        values, errors = columns[operand.expression.names[0]], error.evaluate(columns.__getitem__, len(times))
         if (bad := ~np.isnan(values) & ~(np.isfinite(values + errors) & (errors >= 0))).any():
             raise ModelError(
                 f"{place} has no valid error at time {listing(times[bad])}. Give one, or 0 if it is exact."
             )
-        return Measurements(atom.text, values, errors)
+        return Measurements(operand.text, values, errors)
 
     def _check_range(self, values: Array, place: str) -> None:
         negative = (values < 0) & (not self.parameter.is_signed)

@@ -41,7 +41,9 @@ class Cells:
         return len(self.position)
 
     def take(self, rows: Array) -> "Cells":
-        return Cells(self.position[rows], self.animal[rows], {name: own[rows] for name, own in self.variant.items()})
+        return Cells(
+            self.position[rows], self.animal[rows], {name: codes[rows] for name, codes in self.variant.items()}
+        )
 
 
 @dataclass(frozen=True)
@@ -70,7 +72,7 @@ class Strata:
         return possible[:, -self.n_classes :]
 
     def cells(self, position: Array, stratum: Array) -> Cells:
-        return Cells(position, self.example[stratum], {name: own[stratum] for name, own in self.variant.items()})
+        return Cells(position, self.example[stratum], {name: codes[stratum] for name, codes in self.variant.items()})
 
     def from_the_start(self) -> "Strata":
         return replace(self, entry=0 * self.entry)

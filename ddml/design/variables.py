@@ -14,9 +14,11 @@ from ddml.data.factors import Column, as_column
 from ddml.data.histories import Histories
 from ddml.data.tallies import first_and_last
 from ddml.data.times import tidy_times
+from ddml.design.logicals import is_logical
 from ddml.design.parameter import Parameter
 from ddml.design.series import Series, find_series
 from ddml.design.strata import JUST_CAUGHT, MIXTURE, Cells, Variants, stratify
+from ddml.design.time_covariates import TimeCovariate, group_name
 from ddml.errors import DataWarning, ModelError, choices, label, listing, warn
 
 _OF_TIME, _OF_COHORT, _OF_AGE = ("time", "Time"), ("cohort", "Cohort"), ("age", "Age")
@@ -46,7 +48,7 @@ class Variables:
         data: Histories,
         parameter: Parameter,
         by_cohort: bool,
-        time_covariates: Mapping[str, Column],
+        time_covariates: Mapping[str, TimeCovariate],
         edited: pd.DataFrame | None,
         variants: Variants,
         hidden: Collection[str],
@@ -60,6 +62,7 @@ class Variables:
         self._of_trap = [JUST_CAUGHT] if JUST_CAUGHT in hidden else []
         self.trap_columns: dict[str, int] = {}  # columns of the data that repeat the captures of an occasion
         self._series: dict[str, Series] = {}
+        self._logical_stems: set[str] = set()
         ages = age_column(data._covariates) if by_cohort else None
         self._initial_age = [ages] if ages else []
         self._edited = pd.DataFrame()
@@ -75,6 +78,9 @@ class Variables:
         cells = self._layout()[0]
         names = [*self._layout_columns, *self._built_in, *self.variants.levels, *self._time_covariates]
         self.needs(names, "design_data")
+        for name in self._time_covariates:
+            if others := [column for column in self.groups_of(name) if column not in self._layout_columns]:
+                raise ModelError(f"design_data: {name} differs by {others[0]}. Make that one of the data's groups.")
         return pd.DataFrame({KEY: np.arange(len(cells))} | {name: self.column(name, cells) for name in names})
 
     def needs(self, names: Sequence[str], place: str) -> Needs:
@@ -82,17 +88,18 @@ class Variables:
         for name in names:
             self._check_name(name, place)
         edited = any(name in self._edited for name in names)
-        own = [name for name in names if name in self.data._covariates and name not in self._edited]
+        of_data = [name for name in names if name in self.data._covariates and name not in self._edited]
         timed = (*_OF_TIME, *_OF_AGE, *self._time_covariates, *self._series)
         series = [self._series[name] for name in names if name in self._series]
         changing = [one.columns[at] for one in series for at in self.occasions.tolist() if at in one.columns]
         aged = any(name in _OF_AGE for name in names)
         # A changing covariate need not be known before an animal's first capture.
         gaps = any(pd.isna(one.values).any() for one in series)
+        columns = [*self._layout_columns * edited, *self._initial_age * aged, *of_data, *changing]
         return Needs(
-            time=edited or any(name in timed and name not in own for name in names),
+            time=edited or any(name in timed and name not in of_data for name in names),
             cohort=self._by_cohort and (edited or aged or gaps or any(name in _OF_COHORT for name in names)),
-            columns=tuple(dict.fromkeys([*self._layout_columns * edited, *self._initial_age * aged, *own, *changing])),
+            columns=tuple(dict.fromkeys([*columns, *(column for name in names for column in self.groups_of(name))])),
             trap=any(name in self._of_trap for name in names),
             variants=tuple(name for name in self._levels if name in names or (edited and name != MIXTURE)),
         )
@@ -108,26 +115,61 @@ class Variables:
         return float(np.average(column[~np.isnan(column)], weights=np.abs(self.data._freq)[~np.isnan(column)]))
 
     def follows_time(self, name: str) -> bool:
-        """Whether the time alone settles this variable."""
+        """Whether the time settles this variable, within each of `groups_of`."""
         return name not in self._edited and (name == "Time" or name in self._time_covariates)
 
+    def groups_of(self, name: str) -> tuple[str, ...]:
+        """The columns of the data by which a time covariate differs."""
+        return self._time_covariates[name].by if name in self._time_covariates and name not in self._edited else ()
+
+    def is_logical(self, name: str) -> bool:
+        if name in self._edited:
+            return is_logical(self._edited[name])
+        if name in self._time_covariates:
+            return self._time_covariates[name].is_logical
+        return name in self._logical_stems or (name in self.data._covariates and is_logical(self.data._frame[name]))
+
     def time_covariate(self, name: str, place: str) -> Array:
-        if name in self._edited or isinstance(self._time_covariates.get(name), pd.Categorical | None):
+        covariate = self._time_covariates.get(name)
+        if name in self._edited or covariate is None or isinstance(covariate.values, pd.Categorical):
             raise ModelError(f"{place} needs {name} among the time_covariates, as numbers.")
-        return self._time_covariates[name].astype(float)
+        if len(covariate.groups) > 1:
+            raise ModelError(f"{place} needs one {name} for all groups. Fit each group apart, or leave out me().")
+        return covariate.values[: self.data.n_occasions].astype(float)
+
+    def time_covariate_at(self, name: str, position: Array, levels: Sequence[Column]) -> Column:
+        return self._time_covariates[name].at(self.occasions[position], levels)
+
+    def warn_of_hidden_columns(self, names: Sequence[str], reserved: Collection[str], place: str) -> None:
+        """`reserved` are the names to which the model gives a meaning of its own."""
+        for name in (*names, *reserved):
+            if name in reserved:
+                hidden = [name] * any(name in of for of in (self.data._covariates, self._time_covariates, self._edited))
+            elif name in (*self._built_in, *self._levels):
+                hidden = []
+            else:
+                continue
+            if len(numbered := self._numbered(name)) > 1:
+                hidden += numbered
+            if hidden:
+                warn(
+                    f"{place}: {name} is the model's own variable, so your column(s) {listing(hidden, 3)} are not "
+                    f"used. To use them, rename them, as in my_{hidden[0]}, and write my_{name}.",
+                    DataWarning,
+                )
 
     def column(self, name: str, cells: Cells) -> Column:
         if name in self._edited:
             _, rows, code = self._layout()
             variant = 0 * cells.position
-            for own, levels in self.variants.levels.items():
-                variant = variant * len(levels) + cells.variant[own]
+            for condition, levels in self.variants.levels.items():
+                variant = variant * len(levels) + cells.variant[condition]
             return as_column(self._edited[name])[rows[code[cells.animal], variant, cells.position]]
         if name in self._levels:
             return pd.Categorical.from_codes(cells.variant[name], list(self._levels[name]))
         occasion, times = self.occasions[cells.position], self.data._times
         if name in self._time_covariates:
-            return self._time_covariates[name][occasion]
+            return self.time_covariate_at(name, cells.position, self._group_levels(name, cells.animal))
         if name in self._of_trap:
             return cells.variant[JUST_CAUGHT]
         if name in self._series:
@@ -138,7 +180,7 @@ class Variables:
             return times[occasion] if name == "time" else tidy_times(times[occasion] - times[self.occasions[0]])
         cohort = times[first_and_last(self.data._caught[cells.animal])[0]]
         if name in _OF_AGE:
-            initial = sum(self.data._frame[own].to_numpy(dtype=float)[cells.animal] for own in self._initial_age)
+            initial = sum(self.data._frame[ages].to_numpy(dtype=float)[cells.animal] for ages in self._initial_age)
             return tidy_times(times[occasion] - cohort + initial)
         return cohort if name == "cohort" else tidy_times(cohort - times[0])
 
@@ -146,6 +188,9 @@ class Variables:
         """Where a variable is missing, and the cure."""
         occasion = int(self.occasions[cells.position[row]])
         time = label(self.data._times[occasion])
+        if by := self.groups_of(name):
+            group = group_name(by, self._group_levels(name, cells.animal[row]))
+            return f"at time {time} for {group}. Give it a value there, or fix {self.parameter.name} there."
         if name in self._edited or name in self._time_covariates:
             return f"at time {time}. Give it a value for that occasion, or fix {self.parameter.name} there."
         if self.parameter.name in ("use", "detection"):
@@ -160,6 +205,12 @@ class Variables:
                 f"{'from its first capture on, ' * self._by_cohort}seen or not. Fill it in."
             )
         return f"for an animal with the history {history}. Fill it in, or leave such animals out of the data."
+
+    def _group_levels(self, name: str, animals: Array) -> list[Column]:
+        return [self.data._column(column)[animals] for column in self.groups_of(name)]
+
+    def _numbered(self, stem: str) -> list[str]:
+        return [name for name in self.data._covariates if re.fullmatch(rf"{re.escape(stem)}[_.]?\d+", name)]
 
     def _check_name(self, name: str, place: str) -> None:
         sources = {
@@ -184,8 +235,10 @@ class Variables:
                 )
             return
         if series:
-            numbered = [other for other in self.data._covariates if re.fullmatch(rf"{re.escape(name)}[_.]?\d+", other)]
-            if strays := [other for other in numbered if other not in series.columns.values()]:
+            given = [self.data._frame[column].dropna() for column in series.columns.values()]
+            if all(is_logical(values) for values in given if len(values)):
+                self._logical_stems.add(name)
+            if strays := [other for other in self._numbered(name) if other not in series.columns.values()]:
                 warn(
                     f"{place}: {listing(strays)} is at no occasion's time ({listing(self.data._times)}), and is not "
                     f"used. If the columns of {name} are numbered by occasion, rename them by time.",
@@ -212,7 +265,7 @@ class Variables:
             )
         known = dict.fromkeys(other for names in (*sources.values(), self._edited) for other in names)
         hint = ""
-        if any(re.fullmatch(rf"{re.escape(name)}[_.]?\d+", other) for other in self.data._covariates):
+        if self._numbered(name):
             hint = f" Columns of a changing covariate end in their time, as in {name}{label(self.data._times[1])}."
         raise ModelError(f"{place}: {self.parameter.name} has no variable {name!r}.{hint} {choices(name, known)}")
 
@@ -225,9 +278,9 @@ class Variables:
         strata = stratify(self.data, self._layout_columns, self._by_cohort).crossed(self.variants.levels)
         live = strata.live(len(self.occasions)).reshape(len(self.occasions), -1, strata.n_classes)
         live = live.T & np.transpose(self.variants.used)
-        own, variant, position = np.nonzero(live)
+        animal_class, variant, position = np.nonzero(live)
         return (
-            strata.cells(position, variant * strata.n_classes + own),
+            strata.cells(position, variant * strata.n_classes + animal_class),
             (np.cumsum(live) - 1).reshape(live.shape),
             strata.code,
         )
@@ -249,8 +302,8 @@ class Variables:
             if name in edited and (name in self.data.groups or name in self._built_in):
                 if name not in self.data.groups and edited[name].dtype.kind not in "iuf":
                     continue
-                own = pd.Series(np.asarray(self.column(name, cells))).map(label)
-                if edited[name].astype(object).map(label).tolist() != own.tolist():
+                expected = pd.Series(np.asarray(self.column(name, cells))).map(label)
+                if edited[name].astype(object).map(label).tolist() != expected.tolist():
                     raise ModelError(
                         f"{place}: its column {name!r} is not that of these data. Make it with design_data from "
                         "the same data, and put recoded values in a new column."

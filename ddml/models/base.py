@@ -16,7 +16,7 @@ from ddml.data.histories import Histories
 from ddml.design.block import Block
 from ddml.design.design import Design
 from ddml.design.specification import Specification, by_parameter
-from ddml.design.time_covariates import align_time_covariates
+from ddml.design.time_covariates import time_covariates_table
 from ddml.errors import DdmlWarning, DesignWarning, ModelError, choices, listing, warn
 from ddml.escaping import printable
 from ddml.inference.laplace import Laplace, Marginal
@@ -233,8 +233,7 @@ class FormulaModel(HistoryLikelihood):
         """The keywords that make this model again."""
         options = dict(self._keywords)
         if options.get("time_covariates") is not None:
-            aligned = align_time_covariates(options["time_covariates"], self._histories._times)
-            options["time_covariates"] = pd.DataFrame(aligned, index=pd.Index(self._histories._times, name="time"))
+            options["time_covariates"] = time_covariates_table(options["time_covariates"], self._histories)
         if options.get("design"):
             options["design"] = {name: frame.reset_index(drop=True) for name, frame in options["design"].items()}
         return options

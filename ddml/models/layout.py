@@ -10,7 +10,7 @@ from ddml.design.block import Block
 from ddml.design.parameter import Parameter
 from ddml.design.specification import Specification
 from ddml.design.strata import JUST_CAUGHT, MIXTURE, Strata, Variants, stratify
-from ddml.design.time_covariates import align_time_covariates
+from ddml.design.time_covariates import time_covariates_of, warn_of_one_group
 from ddml.design.variables import Variables
 from ddml.errors import ModelError
 from ddml.models.requirements import require_shared_dots, require_single_state, warn_of_unmarked
@@ -60,7 +60,8 @@ class LaidOut:
         design: Mapping[str, Any],
         options: Mapping[str, Any],
     ) -> dict[str, Variables]:
-        aligned = align_time_covariates(time_covariates, laid_out._times)
+        aligned = time_covariates_of(time_covariates, laid_out)
+        warn_of_one_group(time_covariates, laid_out)
         variants = cls._variants(data, options)
         found = {}
         for parameter in cls._PARAMETERS:

@@ -70,6 +70,7 @@ def prediction_grid(block: Block, x: str, values: np.ndarray | None = None) -> p
     spec, numbers = block.spec, _numeric_variables(block)
     # Random effects stay at 0, unless their variable is also a fixed effect.
     names = dict.fromkeys([*(name for atom in spec.formula.atoms for name in atom.expression.names), *spec.queried])
+    names = dict.fromkeys(spec.covariate_groups * (x == "time")) | names
     seen = pd.DataFrame({name: np.asarray(spec.variables.column(name, block.classes)) for name in names}).dropna()
     held = [name for name in numbers if name != x and (x != "time" or not spec.variables.follows_time(name))]
     if x == "time" and spec.parameter.timing != "none":

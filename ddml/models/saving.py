@@ -9,6 +9,7 @@ import ddml
 from ddml.arrays import Array
 from ddml.data.documents import encoded
 from ddml.data.files import FilePath, write_atomically
+from ddml.design.logicals import IndicatorFormula
 from ddml.errors import label
 
 if TYPE_CHECKING:
@@ -51,6 +52,7 @@ def fit_state(fit: Results) -> dict[str, Any]:
         "model": kind.__name__ if kind.__module__.startswith("ddml.") else f"{kind.__module__}.{kind.__name__}",
         "data": model._source,
         "options": model._options(),
+        "indicator_formulas": [name for name, text in model._keywords.items() if isinstance(text, IndicatorFormula)],
         "params": named(fit.params),
         "bse": named(fit.bse),
         "random_effects": _modes(fit),

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -10,9 +10,11 @@ import pandas as pd
 from scipy.special import chdtri
 
 from ddml.errors import ModelError, label
+from ddml.escaping import printable
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.lines import Line2D
 
 _TITLES = {
     "phi": "Survival",
@@ -37,16 +39,19 @@ _MOST_SERIES = 30
 
 
 def axis_title(name: str) -> str:
-    return f"{_TITLES[name]} ({name})" if name in _TITLES else _plain(name)
+    return f"{_TITLES[name]} ({name})" if name in _TITLES else name
 
 
 def curve_plot(table: pd.DataFrame, x: str, by: Sequence[str], name: str, ax: Axes | None, *, points: bool) -> Axes:
     """A line with its band for each class. With `points`, the rows are marked, and hollow if they have no interval."""
-    ax, series = _axes(ax), list(_series(table, by))
+    ax, series, named = _axes(ax), list(_series(table, by)), {}
     for number, (title, rows) in enumerate(series):
         rows = rows.sort_values(x)
-        at, estimate, lower, upper = (rows[own].to_numpy(dtype=float) for own in (x, "estimate", "lower", "upper"))
-        (line,) = ax.plot(at, estimate, label=title, linewidth=1.5)
+        at, estimate, lower, upper = (
+            rows[column].to_numpy(dtype=float) for column in (x, "estimate", "lower", "upper")
+        )
+        (line,) = ax.plot(at, estimate, label=_plain(title), linewidth=1.5)
+        named[line] = title
         colour = line.get_color()
         ax.fill_between(at, lower, upper, color=colour, alpha=0.35 / np.sqrt(len(series) + 1), linewidth=0)
         if points:
@@ -58,7 +63,7 @@ def curve_plot(table: pd.DataFrame, x: str, by: Sequence[str], name: str, ax: Ax
             ax.vlines(at[lone], lower[lone], upper[lone], color=colour, alpha=0.6, zorder=number)
     if points and np.all(table[x] == np.round(table[x])):
         ax.locator_params(axis="x", integer=True)
-    return _finished(ax, _plain(x), axis_title(name), legend=len(series) > 1)
+    return _finished(ax, x, axis_title(name), named if len(series) > 1 else {})
 
 
 def class_plot(table: pd.DataFrame, by: Sequence[str], name: str, ax: Axes | None) -> Axes:
@@ -69,7 +74,7 @@ def class_plot(table: pd.DataFrame, by: Sequence[str], name: str, ax: Axes | Non
     ticks = [", ".join(_plain(label(row[column])) for column in by) for row in table.to_dict("records")]
     ax.set_xticks(places, ticks, rotation=45 if len(table) > 6 else 0, ha="right" if len(table) > 6 else "center")
     ax.set_xlim(-0.5, len(table) - 0.5)
-    return _finished(ax, _plain(", ".join(by)), axis_title(name), legend=False)
+    return _finished(ax, ", ".join(by), axis_title(name))
 
 
 def cross_plot(
@@ -79,10 +84,11 @@ def cross_plot(
 
     `points` has x_lower and x_upper too. A line with a `style` of its own is a comparison, and has no band.
     """
-    ax, colours = _axes(ax), {}
+    ax, colours, named = _axes(ax), {}, {}
     for title, rows in _series(lines, by):
         style = rows["style"].iloc[0] if "style" in rows else "-"
-        (line,) = ax.plot(rows["x"], rows["estimate"], style, label=title, linewidth=1.8, zorder=3)
+        (line,) = ax.plot(rows["x"], rows["estimate"], style, label=_plain(title), linewidth=1.8, zorder=3)
+        named[line] = title
         colours[title] = line.get_color()
         ax.fill_between(rows["x"], rows["lower"], rows["upper"], color=colours[title], alpha=0.18, linewidth=0)
     for title, rows in _series(points, [column for column in by if column in points]):
@@ -90,7 +96,7 @@ def cross_plot(
         ax.vlines(rows["x"], rows["lower"], rows["upper"], color=colour, alpha=0.35, linewidth=0.8)
         ax.hlines(rows["estimate"], rows["x_lower"], rows["x_upper"], color=colour, alpha=0.35, linewidth=0.8)
         ax.plot(rows["x"], rows["estimate"], "o", color=colour, markersize=4)
-    return _finished(ax, *titles, legend=len(colours) > 1)
+    return _finished(ax, *titles, named if len(colours) > 1 else {})
 
 
 def map_plot(
@@ -107,9 +113,9 @@ def map_plot(
     ax.add_collection(tiles)
     ax.plot(points["x"], points["y"], "o", color="white", markeredgecolor="0.2", markersize=4)
     ax.figure.colorbar(tiles, ax=ax, shrink=0.8)
-    ax.set(aspect="equal", title=title)
+    ax.set(aspect="equal", title=_plain(title))
     ax.margins(0)
-    return _finished(ax, "x", "y", legend=False)
+    return _finished(ax, "x", "y")
 
 
 def weight_plot(weights: pd.Series, title: str, ax: Axes | None) -> Axes:
@@ -117,16 +123,17 @@ def weight_plot(weights: pd.Series, title: str, ax: Axes | None) -> Axes:
     ax.bar_label(ax.barh(places, weights.to_numpy(), height=0.7), fmt="%.2f", padding=3)
     ax.set_yticks(places, [_plain(name) for name in weights.index])
     ax.set(ylim=(len(weights) - 0.5, -0.5), xlim=(0, 1.15 * weights.max()))
-    return _finished(ax, title, "", legend=False)
+    return _finished(ax, title, "")
 
 
 def profile_plot(table: pd.DataFrame, name: str, ends: tuple[float, float], alpha: float, ax: Axes | None) -> Axes:
     ax, cut = _axes(ax), chdtri(1, alpha)
     ax.plot(table["value"], table["statistic"], linewidth=1.8)
-    ax.axhline(cut, color="0.4", linestyle="--", linewidth=1, label=f"{1 - alpha:.0%} interval")
+    title = f"{1 - alpha:.0%} interval"
+    line = ax.axhline(cut, color="0.4", linestyle="--", linewidth=1, label=title)
     ax.vlines([end for end in ends if np.isfinite(end)], 0, cut, color="0.4", linestyle=":", linewidth=1)
     ax.set_ylim(min(0.0, table["statistic"].min()), 2 * cut)
-    return _finished(ax, _plain(name), "Likelihood-ratio statistic", legend=True)
+    return _finished(ax, name, "Likelihood-ratio statistic", {line: title})
 
 
 def _series(table: pd.DataFrame, by: Sequence[str]) -> Iterator[tuple[str, pd.DataFrame]]:
@@ -140,8 +147,11 @@ def _series(table: pd.DataFrame, by: Sequence[str]) -> Iterator[tuple[str, pd.Da
             "plot against that variable with x=."
         )
     for levels, rows in classes:
-        parts = [own if isinstance(own, str) else f"{name} {label(own)}" for name, own in zip(by, levels, strict=True)]
-        yield _plain(", ".join(parts)), rows
+        parts = [
+            level if isinstance(level, str) else f"{name} {label(level)}"
+            for name, level in zip(by, levels, strict=True)
+        ]
+        yield ", ".join(parts), rows
 
 
 def power_plot(table: pd.DataFrame, x: str, alpha: float, ax: Axes | None) -> Axes:
@@ -159,14 +169,20 @@ def _axes(ax: Axes | None, height: float = 4.0) -> Axes:
     return pyplot.subplots(figsize=(6.8, height), layout="constrained")[1]
 
 
-def _finished(ax: Axes, x_title: str, y_title: str, *, legend: bool) -> Axes:
-    ax.set(xlabel=x_title, ylabel=y_title)
+def _finished(ax: Axes, x_title: str, y_title: str, legend: Mapping[Line2D, str] | None = None) -> Axes:
+    ax.set(xlabel=_plain(x_title), ylabel=_plain(y_title))
     ax.spines[["top", "right"]].set_visible(False)
     if legend:
-        ax.legend(frameon=False)
+        labelled = zip(*ax.get_legend_handles_labels(), strict=True)
+        entries = {artist: title for artist, title in labelled if artist not in legend}
+        entries |= {line: _plain(title) for line, title in legend.items() if title}
+        # Matplotlib leaves out an entry that starts with "_", so the texts are set once the legend is made.
+        box = ax.legend(list(entries), ["entry"] * len(entries), frameon=False)
+        for text, title in zip(box.get_texts(), entries.values(), strict=True):
+            text.set_text(title)
     return ax
 
 
 def _plain(text: str) -> str:
-    """Dollar signs would start mathematics."""
-    return text.replace("$", r"\$")
+    """Dollar signs would start mathematics, and control codes have no place in a font or in SVG."""
+    return printable(text).replace("$", r"\$")

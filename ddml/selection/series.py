@@ -10,7 +10,7 @@ from ddml.data.factors import Column, as_column
 from ddml.design.basis import orthogonal_basis
 from ddml.design.formula import Formula
 from ddml.design.links import LINKS
-from ddml.design.time_covariates import align_time_covariates
+from ddml.design.time_covariates import align_time_covariates, group_levels, time_covariates_of
 from ddml.errors import ModelError, ReliabilityWarning, choices, listing, warn
 from ddml.expressions import chosen_rows
 from ddml.inference.estimates import CONFOUNDED, FIXED
@@ -54,18 +54,25 @@ def series_from_fit(
     own = chosen.take(np.flatnonzero(usable))
     variables = own.labels.copy()
     if "time" in variables:
-        is_likelihood = isinstance(results, Results)
-        times = results._times
-        given = results.model._keywords.get("time_covariates") if is_likelihood else None
-        columns = align_time_covariates(given, times) | align_time_covariates(covariates, times)
         variables = variables.assign(Time=variables["time"] - whole.labels["time"].min())
-        variables = variables.assign(
-            **{key: column[np.searchsorted(times, own.labels["time"])] for key, column in columns.items()}
-        )
+        variables = variables.assign(**_time_covariates(results, covariates, own.labels))
     elif covariates is not None:
         raise ModelError(f"{name} does not vary by time in this fit, so covariates cannot be matched to it.")
     cure = f"Fit {name} freely, as with '~time', and choose one group with subset= if groups share that effect."
     return _checked(Series(name, own.labels, own.values, own.loadings @ own.loadings.T, variables), formula, link, cure)
+
+
+def _time_covariates(results: Any, added: Any, labels: pd.DataFrame) -> dict[str, Column]:
+    """The fit's and those added, in each row of the series. One that differs by group needs rows that do too."""
+    occasions = np.searchsorted(results._times, labels["time"])
+    if not isinstance(results, Results):
+        return {name: column[occasions] for name, column in align_time_covariates(added, results._times).items()}
+    data, given = results.model._histories, results.model._keywords.get("time_covariates")
+    return {
+        name: covariate.at(occasions, levels)
+        for name, covariate in (time_covariates_of(given, data) | time_covariates_of(added, data)).items()
+        if (levels := group_levels(covariate, labels, data)) is not None
+    }
 
 
 def series_from_numbers(

@@ -1,7 +1,7 @@
 """The variables and calls of a formula, and how each becomes a column."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,6 +10,7 @@ import pandas as pd
 
 from ddml.data.factors import Column, as_factor, with_levels
 from ddml.design.curves import CURVES, CurveCall
+from ddml.design.limits import check_levels
 from ddml.errors import DesignWarning, ModelError, label, warn
 from ddml.expressions import STRING, Expression
 
@@ -21,8 +22,8 @@ _SEPARATOR = re.compile(rf"{STRING}|`[^`]*`|[][(),]")
 
 
 @dataclass(frozen=True)
-class Atom:
-    """Its role is 'factor', 'offset', 'curve', 'measured' or 'plain'."""
+class Operand:
+    """What the operators of a formula join. Its role is 'factor', 'offset', 'curve', 'measured' or 'plain'."""
 
     text: str
     role: str
@@ -32,7 +33,7 @@ class Atom:
     error: Expression | None = None
 
     @classmethod
-    def parse(cls, name: str, text: str, place: str) -> "Atom":
+    def parse(cls, name: str, text: str, place: str) -> "Operand":
         """`text` is a name alone, or a whole call that starts with it."""
         if text == name:
             return cls(text.strip("`"), "plain", Expression(text, place, ModelError), place)
@@ -67,10 +68,21 @@ class Atom:
             return as_factor(values)
         return values.astype(float)
 
+    def is_logical(self, lookup: Callable[[str], Column], logical_names: Collection[str]) -> bool:
+        return self.role == "plain" and self.expression.is_logical(
+            lambda name: name in logical_names or lookup(name).dtype == bool
+        )
+
+    def check_levels(self, n_levels: int) -> None:
+        """Times and ages are bounded by the study, and so are no identifiers."""
+        if self.text not in _FACTORS_BY_NAME:
+            check_levels(self.text, n_levels, self.place)
+
     def coding(self, values: Column) -> Any:
         """What must be kept to code other values in the same way: a factor's levels, or a curve."""
         self._check(values)
         if isinstance(values, pd.Categorical):
+            self.check_levels(len(values.categories))
             if len(values.categories) == 1 and self.text not in (*_FACTORS_BY_NAME, *_CONDITIONS):
                 level = label(values.categories[0])
                 warn(f"{self.place}: {self.text} has no effect, since its only level is {level}.", DesignWarning)
