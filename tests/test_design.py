@@ -257,10 +257,11 @@ def test_popan_reports_animals_without_a_group(birds):
         ddml.POPAN(ddml.Histories(frame.assign(sex=frame["sex"].mask(frame.index == 0))))
 
 
-@pytest.mark.parametrize("formula", ["~a * b", "~c + d"])
+@pytest.mark.parametrize("formula", ["~a * b", "~c + d + e + f + g + h"])
 def test_too_many_coefficients_are_refused(formula):
     rows = np.arange(3000)
-    frame = pd.DataFrame({"ch": "110", "a": rows % 80, "b": rows % 79, "c": rows, "d": rows % 2999}).astype(str)
+    frame = pd.DataFrame({"ch": "110", "a": rows % 80, "b": rows % 79})
+    frame = frame.assign(**{name: rows % (900 + more) for more, name in enumerate("cdefgh")}).astype(str)
     with pytest.raises(ddml.ModelError, match="more than 5000 coefficients"):
         ddml.CJS(ddml.Histories(frame, groups=[]), phi=formula)
 
