@@ -129,7 +129,7 @@ class Contributions:
         return printable_lines(repr(self.table))
 
     def _repr_html_(self) -> str:
-        return self.table._repr_html_()
+        return printable_lines(self.table._repr_html_())
 
     def _estimates(self, function: OfSeries, title: str, names: list[str], rate: Parameter) -> Estimates:
         labels = self._labels.loc[self._labels.index.repeat(len(names))].reset_index(drop=True)

@@ -44,7 +44,7 @@ class Prediction:
         return printable_lines(repr(self.summary_frame()))
 
     def _repr_html_(self) -> str:
-        return self.summary_frame()._repr_html_()
+        return printable_lines(self.summary_frame()._repr_html_())
 
     def _quantity(self, fit: Results) -> Quantity:
         return fit.model._prediction(self._name, self._rows)
