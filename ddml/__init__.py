@@ -3,6 +3,7 @@
 The names in `__all__` are the public interface. The modules that hold them are private.
 """
 
+from ddml import interrupts  # noqa: F401 (first, so that Ctrl-C ends the command quietly during the other imports)
 from ddml.data.histories import Histories
 from ddml.data.population import PopulationData
 from ddml.data.reading.files import read_marray, read_table

@@ -63,7 +63,9 @@ class EscapedSummary(Summary):
         return str(self._with_notes(for_html).as_html())
 
     def as_latex(self) -> str:
-        return str(self._with_notes(for_latex).as_latex())
+        # Statsmodels would merge the tables, which fails where a later one has fewer columns.
+        notes = for_latex(self.extra_txt or "").replace("\n", " \\newline\n ")
+        return "\n\n".join([*(table.as_latex_tabular() for table in self.tables), notes])
 
     def _with_notes(self, escape: Callable[[str], str]) -> Summary:
         summary = Summary()

@@ -3,8 +3,11 @@
 import os
 import subprocess
 import sys
+import time
+import warnings
 from functools import partial
 
+import joblib
 import numpy as np
 import pandas as pd
 import pytest
@@ -115,3 +118,38 @@ def test_a_file_of_the_first_format_opens(tmp_path):
 def test_a_bad_plan_is_refused(change):
     with pytest.raises(ddml.ModelError, match=next(iter(change))):
         ddml.power(**(PLAN | {"slope": 0} | change))
+
+
+def process(_):
+    return os.getpid()
+
+
+def quiet_threads(_):
+    with warnings.catch_warnings(action="ignore"):
+        time.sleep(0.002)
+        return most_threads(_)
+
+
+@pytest.mark.parametrize("backend", ["threading", "multiprocessing", "loky", "sequential"])
+def test_workers_follow_joblibs_configuration(birds, backend):
+    formulas = {"phi": ["~1", "~time + Time"], "p": ["~1", "~sex"]}
+    with pytest.warns(ddml.DesignWarning, match="Dropped phi.Time"):
+        expected = ddml.fit_set(ddml.CJS, birds, **formulas).table
+    with joblib.parallel_config(backend, n_jobs=2):
+        with pytest.warns(ddml.DesignWarning, match="Dropped phi.Time"):
+            pd.testing.assert_frame_equal(ddml.fit_set(ddml.CJS, birds, **formulas, n_jobs=2).table, expected)
+        is_here = os.getpid() in parallel_map(process, range(20), None, "")
+    assert is_here == (backend in ("threading", "sequential"))
+
+
+def test_threads_leave_the_callers_filters_and_limits_as_they_were():
+    filters = list(warnings.filters)
+    with threadpool_limits(2), joblib.parallel_config("threading"):
+        before = most_threads(None)
+        assert parallel_map(quiet_threads, range(40), 4, "") == [1] * 40
+        assert (warnings.filters, most_threads(None)) == (filters, before)
+
+
+def test_joblibs_dask_backend_serves_too(client):
+    with joblib.parallel_config("dask"):
+        assert parallel_map(quiet_threads, range(8), -1, "") == [1] * 8

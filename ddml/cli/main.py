@@ -3,22 +3,26 @@
 import argparse
 import inspect
 import io
-import os
 import sys
 from collections.abc import Iterator, Sequence
+from contextlib import redirect_stderr, redirect_stdout
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 from ddml import __version__
 from ddml.cli.flags import FORMULAS, MODELS, given, parser, reading_options
-from ddml.data.files import write_atomically
+from ddml.cli.printer import Printer
+from ddml.data.files import REPORT, SAVED_FIT, checked_output, record_input, write_atomically
 from ddml.data.histories import Histories
 from ddml.data.reading.files import read_table
 from ddml.data.reading.read import read
 from ddml.data.sample import load_sample
 from ddml.density.joint import JointPradel
 from ddml.errors import DataError, ModelError, listing
+from ddml.escaping import printable
+from ddml.inference.resampling import check_resamples
+from ddml.interrupts import INTERRUPTED
 from ddml.models.jolly_seber import JollySeber
 from ddml.report.analysis import analyze
 from ddml.report.page import html_page
@@ -32,46 +36,76 @@ _DEMO = (
 _OF_SOME = ("counts", "abundance", "growth", "distribution", "resighting", "unobservable", "young")
 _OF_MODEL = (*FORMULAS, "time_covariates", "fixed", "links", "form", "reference", "by", *_OF_SOME)
 _OF_FIT = ("reml", "cov_type", "c_hat")
+_INPUT_FILES = ("file", "abundance", "visits")
+_OUTPUT_FILES = {"save": SAVED_FIT, "report": REPORT}
+_BAD_INPUT, _CLOSED_PIPE = 2, 141
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Run a command. The exit status is 2 for bad input."""
-    options = parser().parse_args(argv)
+    """Run a command. The exit status is 2 for bad input, 130 after Ctrl-C, and 141 if the output's reader has left."""
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
+    out, errors = Printer(sys.stdout), Printer(sys.stderr)
     try:
-        _run(options)
+        _run(_parsed(argv, out, errors), out)
     except (DataError, ModelError) as error:
-        print(f"ddml: error: {error}", file=sys.stderr)
-        return 2
-    except BrokenPipeError:
-        # The reader, such as `head`, has left. Keep Python's last flush from failing too.
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-    return 0
+        errors.print(f"ddml: error: {error}")
+        return _BAD_INPUT
+    except KeyboardInterrupt:
+        return INTERRUPTED
+    if out.failure is None:
+        return 0
+    if isinstance(out.failure, BrokenPipeError):
+        return _CLOSED_PIPE
+    errors.print(f"ddml: error: Cannot write the output: {out.failure.strerror}. Send it somewhere else.")
+    return _BAD_INPUT
 
 
-def _run(options: argparse.Namespace) -> None:
+def _parsed(argv: Sequence[str] | None, out: Printer, errors: Printer) -> argparse.Namespace:
+    """Argparse would repeat a bad argument as it is, control codes and all."""
+    with redirect_stdout(io.StringIO()) as answer, redirect_stderr(io.StringIO()) as complaint:
+        try:
+            return parser().parse_args(argv)
+        except SystemExit as ending:
+            status = ending.code
+    out.print(answer.getvalue(), end="")
+    errors.print(complaint.getvalue(), end="")
+    raise SystemExit(_CLOSED_PIPE if isinstance(out.failure, BrokenPipeError) else status)
+
+
+def _run(options: argparse.Namespace, out: Printer) -> None:
+    _check_outputs(options)
+    if "n_boot" in options:
+        check_resamples(options.n_boot)
     report, sections = getattr(options, "report", None), list[Section]()
-    if report is not None:
-        _check_report_path(Path(report), getattr(options, "file", None))
     for section in _sections(options):
         if not options.json:
-            print("\n" * bool(sections) + str(section), flush=True)
+            out.print("\n" * bool(sections) + str(section))
+        # A reader such as `head` may leave, but the page is still wanted.
+        if out.failure and report is None and not getattr(options, "save", None):
+            return
         sections.append(section)
     if report is not None:
-        write_atomically(report, _page(options, sections))
+        sections[-1].write(partial(write_atomically, report, _page(options, sections)))
+    failed_write = sections[-1].failed_write
     if options.json:
-        print(as_json(sections, {"ddml_version": __version__, "command": options.command}), flush=True)
-    elif report is not None:
-        print(f"\nThe report is in {report}.")
+        out.print(as_json(sections, {"ddml_version": __version__, "command": options.command}))
+    elif report is not None and failed_write is None:
+        out.print(f"\nThe report is in {printable(report)}.")
+    if failed_write is not None:
+        raise DataError(f"{failed_write} The results were printed, but are in no file.")
 
 
-def _check_report_path(path: Path, source: str | None) -> None:
+def _check_outputs(options: argparse.Namespace) -> None:
     """Before minutes of work."""
-    if path.is_dir() or not path.parent.is_dir():
-        raise DataError(f"--report: cannot write {path}. Give a file's name in a folder that exists.")
-    if source and path.exists() and Path(source).exists() and path.samefile(source):
-        raise DataError(f"--report: {path} is the data file. Choose another name.")
+    for name in _INPUT_FILES:
+        record_input(getattr(options, name, None))
+    for name, kind in _OUTPUT_FILES.items():
+        if (path := getattr(options, name, None)) is not None:
+            try:
+                checked_output(path, kind)
+            except DataError as error:
+                raise DataError(f"--{name}: {error}") from None
 
 
 def _page(options: argparse.Namespace, sections: list[Section]) -> str:

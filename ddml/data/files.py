@@ -167,7 +167,8 @@ def _replace(target: Path, content: bytes) -> None:
     finally:
         draft.unlink(missing_ok=True)
     # Any input that once had this path was deleted.
-    _INPUTS.get(str(target).casefold(), {}).pop(str(target), None)
+    for key in _keys(str(target), target.stat()):
+        _INPUTS.get(key, {}).pop(str(target), None)
 
 
 def _cannot_save(path: FilePath, error: Exception) -> DataError:

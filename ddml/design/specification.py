@@ -133,10 +133,16 @@ class Specification:
         """Before each level is given a stratum. Other factors are checked as they are coded."""
         data = self.variables.data
         for operand in self.formula.operands:
-            if operand.expression.is_name and (name := operand.expression.names[0]) in data._covariates:
-                is_text = data._frame[name].dtype.kind not in "biuf"
-                if operand.role == "factor" or (operand.role == "plain" and is_text):
-                    operand.check_levels(data._frame[name].nunique())
+            names = operand.expression.names
+            if not names or not set(names) <= set(data._covariates):
+                continue
+            if operand.expression.is_name:
+                column = data._frame[names[0]]
+                if operand.role == "factor" or (operand.role == "plain" and column.dtype.kind not in "biuf"):
+                    operand.check_levels(column.nunique())
+            elif operand.role == "factor":
+                complete = data._frame[names].dropna()
+                operand.check_levels(len(pd.unique(operand.expression.evaluate(complete.__getitem__, len(complete)))))
         for term, names in self.formula.random_terms.items():
             sizes = [data._frame[name].nunique() for name in names if name in data._covariates]
             # A few levels may have no row to estimate, so the exact limit is applied later.

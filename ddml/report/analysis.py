@@ -159,7 +159,7 @@ def _describe_rates(section: Section, models: ModelSet) -> None:
     section.show(table.to_string(index=False, col_space={title: 15 for title, _ in shown.values()}), table)
     for name in ("phi", "p", "lam", "N"):
         section.draw(f"{_YEARLY[name][0].capitalize()}, with 95% intervals.", partial(_plot_rate, fit, name))
-    section.code += [f"fit = models.fits[{next(name for name, own in models.fits.items() if own is fit)!r}]"]
+    section.code += [f"fit = models.fits[{next(name for name, other in models.fits.items() if other is fit)!r}]"]
     section.code += [f"for name in {list(shown)}:", "    print(fit.estimates(name))"]
     if legend := [f"{mark}: {meaning}" for mark, meaning in _MEANINGS.items() if mark in marks]:
         section.say("; ".join(legend) + ".")

@@ -7,11 +7,11 @@ import itertools
 import platform
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
-from html import escape
 from importlib.metadata import version
 
 import ddml
 from ddml.errors import ModelError
+from ddml.escaping import for_html, printable_lines
 from ddml.report.sections import Block, Section
 
 _LIBRARIES = ("numpy", "scipy", "pandas", "statsmodels", "formulaic")
@@ -40,14 +40,17 @@ img { width: 100%; }
 def html_page(sections: Sequence[Section], title: str, loading: str, seed: int) -> str:
     """The last section is the conclusion, which leads the page. `loading` is the Python that gives the data."""
     *body, conclusion = sections
-    parts = [f"<h1>Analysis of {escape(title)}</h1>", f'<p class="lead">{escape(conclusion.facts["conclusion"])}</p>']
-    links = [f'<a href="#s{number}">{escape(own.heading)}</a>' for number, own in enumerate(body) if own.warnings]
+    parts = [
+        f"<h1>Analysis of {for_html(title)}</h1>",
+        f'<p class="lead">{for_html(conclusion.facts["conclusion"])}</p>',
+    ]
+    links = [f'<a href="#s{number}">{for_html(part.heading)}</a>' for number, part in enumerate(body) if part.warnings]
     parts += [f"<p>Read the warnings under: {', '.join(links)}.</p>"] * bool(links)
     for number, section in enumerate(body):
-        parts += [f'<h2 id="s{number}">{escape(section.heading)}</h2>', *_blocks(section.blocks)]
-    steps = ["import ddml", f"data = {loading}\nprint(data)", *("\n".join(own.code) for own in sections if own.code)]
+        parts += [f'<h2 id="s{number}">{for_html(section.heading)}</h2>', *_blocks(section.blocks)]
+    steps = ["import ddml", f"data = {loading}\nprint(data)", *("\n".join(part.code) for part in sections if part.code)]
     versions = ", ".join(f"{name} {version(name)}" for name in _LIBRARIES)
-    script = escape("\n\n".join(steps))
+    script = for_html("\n\n".join(steps))
     parts += [
         "<h2>To repeat this</h2>",
         f"<p>Made on {datetime.date.today()} with the seed {seed}, by ddml {ddml.__version__} on Python "
@@ -57,15 +60,15 @@ def html_page(sections: Sequence[Section], title: str, loading: str, seed: int) 
     head = (
         '<meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">'
         f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">'
-        f"<title>ddml: {escape(title)}</title><style>{_STYLE}</style>"
+        f"<title>ddml: {for_html(title)}</title><style>{_STYLE}</style>"
     )
     return "\n".join(["<!doctype html>", f'<html lang="en"><head>{head}</head><body>', *parts, "</body></html>\n"])
 
 
 def _blocks(blocks: Iterable[Block]) -> Iterator[str]:
     # Figures go last, so that no warning is pushed away from its table.
-    in_order = sorted(blocks, key=lambda own: own.kind == "figure")
-    for kind, alike in itertools.groupby(in_order, key=lambda own: own.kind):
+    in_order = sorted(blocks, key=lambda block: block.kind == "figure")
+    for kind, alike in itertools.groupby(in_order, key=lambda block: block.kind):
         if kind == "figure":
             yield f'<div class="figures">{"".join(map(_figure, alike))}</div>'
         else:
@@ -73,13 +76,14 @@ def _blocks(blocks: Iterable[Block]) -> Iterator[str]:
 
 
 def _paragraph(block: Block) -> str:
-    return f'<p class="{block.kind}">{escape(block.text)}</p>'
+    return f'<p class="{block.kind}">{for_html(block.text)}</p>'
 
 
 def _table(block: Block) -> str:
     if block.content is None:
-        return f"<pre>{escape(block.text)}</pre>"
-    return f'<div class="table">{block.content.to_html(index=False, border=0, na_rep="-", justify="unset")}</div>'
+        return f"<pre>{for_html(block.text)}</pre>"
+    table = block.content.to_html(index=False, border=0, na_rep="-", justify="unset")
+    return f'<div class="table">{printable_lines(table)}</div>'
 
 
 def _figure(block: Block) -> str:
@@ -88,12 +92,12 @@ def _figure(block: Block) -> str:
 
     figure, image = Figure((5.2, 3.6), layout="constrained"), io.BytesIO()
     # The section has already given the fit's warnings.
-    with warnings.catch_warnings(action="ignore"), rc_context({"svg.hashsalt": "ddml", "text.parse_math": False}):
+    with warnings.catch_warnings(action="ignore"), rc_context({"svg.hashsalt": "ddml", "text.parse_math": True}):
         try:
             block.content(ax=figure.subplots())
         except ModelError as error:
             return _paragraph(Block("refusal", f"{block.text} Not drawn: {error}"))
         figure.savefig(image, format="svg", metadata={"Date": None, "Creator": None})
-    source, caption = base64.b64encode(image.getvalue()).decode(), escape(block.text)
+    source, caption = base64.b64encode(image.getvalue()).decode(), for_html(block.text)
     tag = f'<img alt="{caption}" src="data:image/svg+xml;base64,{source}">'
     return f"<figure>{tag}<figcaption>{caption}</figcaption></figure>"

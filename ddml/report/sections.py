@@ -13,7 +13,9 @@ import numpy as np
 import pandas as pd
 
 from ddml.data.histories import Histories
-from ddml.errors import DdmlWarning, ModelError
+from ddml.errors import DataError, DdmlWarning, ModelError
+from ddml.escaping import printable
+from ddml.interrupts import interrupts_raised
 from ddml.models.summary import WIDTH
 
 
@@ -27,7 +29,7 @@ class Block(NamedTuple):
     def __str__(self) -> str:
         if self.kind == "table":
             return self.text
-        return textwrap.fill(self.text, WIDTH, break_on_hyphens=False, break_long_words=False)
+        return textwrap.fill(printable(self.text), WIDTH, break_on_hyphens=False, break_long_words=False)
 
 
 @dataclass
@@ -40,6 +42,7 @@ class Section:
     warnings: list[str] = field(default_factory=list)
     code: list[str] = field(default_factory=list)
     refusal: str | None = None
+    failed_write: str | None = None
 
     def say(self, text: str) -> None:
         self.blocks.append(Block("text", text))
@@ -58,6 +61,15 @@ class Section:
     def refuse(self, reason: str) -> None:
         self.refusal = reason
         self.blocks.append(Block("refusal", f"Not done: {reason}"))
+
+    def write(self, writer: Callable[[], None]) -> None:
+        """A file that cannot be written must not cost the results, so the failure is only noted."""
+        try:
+            with interrupts_raised():
+                writer()
+        except DataError as error:
+            self.failed_write = str(error)
+            self.warn(self.failed_write)
 
     @contextmanager
     def listening(self) -> Iterator[None]:
@@ -86,7 +98,7 @@ class Section:
 
     def __str__(self) -> str:
         return f"{self.heading}\n{'-' * len(self.heading)}\n" + "\n\n".join(
-            str(own) for own in self.blocks if own.kind != "figure"
+            str(block) for block in self.blocks if block.kind != "figure"
         )
 
 
@@ -105,11 +117,11 @@ def _plain(value: Any) -> Any:
         case pd.DataFrame():
             return _plain(value.to_dict("records"))
         case Mapping() | pd.Series():
-            return {str(key): _plain(own) for key, own in value.items()}
+            return {str(key): _plain(part) for key, part in value.items()}
         case np.ndarray() | np.generic():
             return _plain(value.tolist())
         case list() | tuple():
-            return [_plain(own) for own in value]
+            return [_plain(part) for part in value]
         case float():
             return value if math.isfinite(value) else None
         case None | bool() | int() | str():

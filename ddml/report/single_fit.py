@@ -1,6 +1,7 @@
 """The reports of the data alone, and of one model."""
 
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 
 from ddml.data.histories import Histories
@@ -46,8 +47,9 @@ def report_fit(
             cut = f"\n{len(table)} rows, all of which --json gives" if len(table) > _MOST_ROWS else ""
             sections[2].show(f"{name}\n{text}{cut}")
     if path is not None:
-        fit.save(path)
-        sections[2].say(f"Saved to {path}.")
+        sections[2].write(partial(fit.save, path))
+        if sections[2].failed_write is None:
+            sections[2].say(f"Saved to {path}.")
     yield from sections
 
 
