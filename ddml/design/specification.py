@@ -143,8 +143,8 @@ class Specification:
             elif operand.role == "factor":
                 complete = data._frame[names].dropna()
                 operand.check_levels(len(pd.unique(operand.expression.evaluate(complete.__getitem__, len(complete)))))
-        for term, names in self.formula.random_terms.items():
-            sizes = [data._frame[name].nunique() for name in names if name in data._covariates]
+        for term, crossed in self.formula.random_terms.items():
+            sizes = [data._frame[name].nunique() for name in crossed if name in data._covariates]
             # A few levels may have no row to estimate, so the exact limit is applied later.
             if max(sizes, default=0) > MOST_LEVELS:
                 check_random_levels(term, max(sizes), self.formula.place)
