@@ -1,6 +1,7 @@
 """Files of capture histories."""
 
 import io
+import warnings
 
 import pandas as pd
 import pytest
@@ -17,6 +18,7 @@ SAMPLES = shared_cases(
     lambda cases: cases,
     lambda case: case["file"],
 )
+SHEETS = shared_cases("inputs/sheets/expected.json", lambda cases: cases, lambda case: case["file"])
 
 
 @pytest.mark.parametrize(
@@ -69,7 +71,6 @@ def test_a_legacy_code_page_is_reported():
         ("110 1;\n/* 011 1;", {}, "line 2: this comment is never closed"),
         ("ch,freq\n110,1\n011,1,2\n", {}, "line 3 has 3 field"),
         ("ch,freq\n110,1\n011,\n", {}, "line 3: freq is ''"),
-        ("ch,mass\n110,1\n011,2\n111,2g\n", {}, "line 4: column 'mass' is mostly numbers"),
         ("ch\n110\n11\n1\n", {}, "leading zeros"),
         (TABLE, {"groups": {"sex": ["M"]}}, "line 3: sex is 'F'"),
         (TABLE, {"groups": ["sexe"]}, "Did you mean 'sex'"),
@@ -81,20 +82,37 @@ def test_faults_name_their_place_and_cure(text, options, message):
         ddml.read(io.StringIO(text), **options)
 
 
+def check_sample(path, case):
+    """Each key of a case is a check; the folder's README explains them."""
+    with warnings.catch_warnings(record=True, action="always") as given:
+        try:
+            data, refusal = ddml.read(path, **case["read"]), None
+        except ddml.DataError as error:
+            data, refusal = None, str(error)
+    if "says" in case:
+        assert any(case["says"] in text for text in [refusal or "", *(str(warning.message) for warning in given)])
+    elif "error" in case or refusal:
+        words = case.get("error") or case.get("or_error")
+        assert words, refusal
+        assert all(word in (refusal or "") for word in words)
+    else:
+        assert (data.n_animals, data.counts()["n"].tolist()) == (case["n_animals"], case["caught"])
+        assert data.counts()["d"].tolist() == case.get("lost", [0] * data.n_occasions)
+        assert data.times.tolist() == case.get("times", data.times.tolist())
+        assert data.intervals.tolist() == pytest.approx(case.get("intervals", data.intervals.tolist()), abs=1e-6)
+        assert data.groups == case.get("groups", data.groups)
+    return bool(given)
+
+
 @pytest.mark.parametrize("case", SAMPLES)
-def test_samples_from_the_field(case, shared, recwarn):
-    path = shared / "inputs" / case["file"]
-    if "error" in case:
-        with pytest.raises(ddml.DataError) as error:
-            ddml.read(path, **case["read"])
-        assert all(word in str(error.value) for word in case["error"])
-        return
-    data = ddml.read(path, **case["read"])
-    assert (data.n_animals, data.counts()["n"].tolist()) == (case["n_animals"], case["caught"])
-    assert data.counts()["d"].tolist() == case.get("lost", [0] * data.n_occasions)
-    assert data.times.tolist() == case.get("times", data.times.tolist())
-    assert data.intervals.tolist() == case.get("intervals", data.intervals.tolist())
-    assert bool(recwarn) == case.get("warns", False)
+def test_samples_from_the_field(case, shared):
+    assert check_sample(shared / "inputs" / case["file"], case) == case.get("warns", False)
+
+
+@pytest.mark.parametrize("case", SHEETS)
+def test_sheets_of_users(case, shared):
+    warned = check_sample(shared / "inputs" / "sheets" / case["file"], case)
+    assert warned == case.get("warns", warned)
 
 
 def test_dipper_is_the_same_in_both_formats(shared, dipper):

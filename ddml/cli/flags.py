@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 from ddml import __version__
+from ddml.data.reading.sources import FORMATS
 from ddml.errors import DataError
 from ddml.likelihoods.abundance import OF_COUNTS, OF_ESTIMATES
 from ddml.loading import MODELS as ALL_MODELS
@@ -30,14 +31,14 @@ FORMULAS = tuple(
 COLUMNS = {
     "history": "histories",
     "id": "the animals' ids",
-    "time": "times or dates, with one row a capture",
     "secondary": "occasions within the periods of a robust design",
     "state": "states",
     "lost": "losses on capture",
     "caught": "1 for the rows that are captures",
+    "freq": "counts of animals, if it is not called freq",
 }
-_OF_FILES = ("period", "occasions", "blank", "dayfirst", "sheet", "encoding")
-_OF_READING = ("covariates", "intervals", "begin_time", "initial_age", *COLUMNS, *_OF_FILES)
+_OF_FILES = ("period", "occasions", "blank", "dayfirst", "sheet", "encoding", "where", "missing_ids", "unit", "format")
+_OF_READING = ("covariates", "intervals", "begin_time", "initial_age", "time", *COLUMNS, *_OF_FILES)
 
 
 class _Collect(argparse.Action):
@@ -72,25 +73,25 @@ def parser() -> argparse.ArgumentParser:
     commands = top.add_subparsers(dest="command", required=True)
 
     def command(name: str, about: str, n_boot: int) -> argparse.ArgumentParser:
-        own = commands.add_parser(name, help=about, description=about, allow_abbrev=False)
-        own.add_argument("--json", action="store_true", help="print the report as one JSON object")
-        own.add_argument(
+        added = commands.add_parser(name, help=about, description=about, allow_abbrev=False)
+        added.add_argument("--json", action="store_true", help="print the report as one JSON object")
+        added.add_argument(
             "--n-boot",
             type=_at_least(19),
             default=n_boot,
             metavar="N",
             help="bootstrap resamples (default: %(default)s)",
         )
-        own.add_argument("--seed", type=_at_least(0), default=1, help="the seed of those resamples (default: 1)")
-        return own
+        added.add_argument("--seed", type=_at_least(0), default=1, help="the seed of those resamples (default: 1)")
+        return added
 
     describe = commands.add_parser("describe", help="show what is understood of a file", allow_abbrev=False)
     describe.add_argument("--json", action="store_true", help="print the report as one JSON object")
     _add_reading(describe)
     demo = command("demo", "analyse a simulated sample", 99)
     analyze = command("analyze", "rank Pradel models, estimate their rates, and test for density dependence", 499)
-    for own in (demo, analyze):
-        own.add_argument("--report", metavar="OUT.html", help="also write one self-contained page, with plots")
+    for reporting in (demo, analyze):
+        reporting.add_argument("--report", metavar="OUT.html", help="also write one self-contained page, with plots")
     _add_reading(analyze)
     fit = command("fit", "fit one model", 499)
     _add_reading(fit)
@@ -115,6 +116,12 @@ def _add_reading(command: argparse.ArgumentParser) -> None:
     for name, about in COLUMNS.items():
         add(f"--{name}", metavar="COLUMN", help=f"the column of {about}")
     add(
+        "--time",
+        type=_time,
+        metavar="COLUMN",
+        help="with one row a capture, the column of times or dates, or three as in year,month,day",
+    )
+    add(
         "--period",
         type=_period,
         metavar="year",
@@ -125,14 +132,28 @@ def _add_reading(command: argparse.ArgumentParser) -> None:
     )
     add("--blank", choices=["0", "."], help="whether an empty cell is not caught (0) or not sought (.)")
     add("--dayfirst", action=argparse.BooleanOptionalAction, help="whether 01/02/2001 is 1 February")
+    add("--where", metavar="QUERY", help="the rows to keep, as in \"species == 'vole'\"")
+    add("--missing-ids", type=_missing_ids, metavar="none,0", help="ids of no marked animal; '' is a blank, [] is none")
+    add("--unit", choices=("day", "month", "year"), help="the unit of time, where the occasions are dates")
+    add("--format", choices=FORMATS, help="the format of another program, if the file does not show it")
     add("--sheet", metavar="NAME", help="the sheet of a workbook")
     add("--encoding", metavar="NAME", help="the file's code page, if it is not Unicode")
+
+
+def _time(text: str) -> str | list[str]:
+    return _names(text) if "," in text else text
+
+
+def _missing_ids(text: str) -> list[str]:
+    return [] if text.strip() == "[]" else _names(text)
 
 
 def _period(text: str) -> Any:
     if "=" not in text:
         return tuple(text.split(":")) if ":" in text else text
-    return {float(time): tuple(days.split(":")) for time, _, days in (own.partition("=") for own in text.split(","))}
+    return {
+        float(time): tuple(days.split(":")) for time, _, days in (season.partition("=") for season in text.split(","))
+    }
 
 
 def _add_model(command: argparse.ArgumentParser) -> None:

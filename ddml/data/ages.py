@@ -47,9 +47,9 @@ def _ages(frame: pd.DataFrame, groups: Sequence[str], option: Any) -> Any:
         raise DataError("initial_age is a column's name, or an age for each group, as in {'chick': 0, 'adult': 1}.")
     ages = {label(level): age for level, age in option.items()}
     levels = {name: frame[name].astype(object).map(label) for name in groups}
-    matching = [name for name, own in levels.items() if set(own) <= set(ages)]
+    matching = [name for name, values in levels.items() if set(values) <= set(ages)]
     if len(matching) != 1:
-        known = "; ".join(f"{name}: {listing(own.unique())}" for name, own in levels.items()) or "none"
+        known = "; ".join(f"{name}: {listing(values.unique())}" for name, values in levels.items()) or "none"
         raise DataError(
             f"initial_age must give an age for each level of one grouping column, but it names {listing(ages)}. "
             f"The groups are {known}."

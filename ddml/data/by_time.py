@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ddml.arrays import Array
+from ddml.data.frames import as_pandas
 from ddml.errors import DataError, label, listing
 
 TIME_NAMES = ("time", "year", "occasion")
@@ -66,7 +67,7 @@ def checked_counts(values: Any, given: Array, place: str, *, whole: bool, least:
 
 def counts_by_occasion(counts: Any, times: Array, place: str, *, whole: bool) -> Array:
     """A count for each occasion from a list, or from a Series, dict or frame by time. Missing ones are NaN."""
-    if isinstance(counts, pd.DataFrame):
+    if isinstance(counts := as_pandas(counts), pd.DataFrame):
         if (name := find_column(counts, ["count"])) is None:
             raise DataError(f"{place} is a frame without a column 'count'. Pass one column, indexed by time.")
         counts = pd.Series(counts[name].to_numpy(), row_times(counts, place))

@@ -38,7 +38,8 @@ def capture_times(cells: Cells, period: Period, dayfirst: bool | None, place: Pl
             warn(f"{place(0)}: {cells.texts[0]} is taken as a spreadsheet's number for {texts[0]}.", DataWarning)
     elif period is None and not any(map(is_date, texts)):
         bad = are_numbers.index(False)
-        raise DataError(f"{place_of_text(bad)}: the time is {texts[bad]!r}. Give a number or a date.")
+        words = "" if any(are_numbers) else f" If the occasions are words, list them in order: occasions={texts[:8]}."
+        raise DataError(f"{place_of_text(bad)}: the time is {texts[bad]!r}. Give a number or a date.{words}")
     meaning, unit = _grouping("day" if period is None else period)
     return from_dates(texts, meaning, dayfirst, place_of_text)[cells.codes], unit
 
@@ -52,9 +53,9 @@ def _grouping(period: Any) -> tuple[Callable[[Array], Array], str]:
         if np.any(np.diff(np.ravel(list(seasons.values())))[1::2].astype(int) <= 0):
             raise DataError("period: the seasons overlap, or are not in the order of their times. Correct them.")
         return lambda dates: _within(dates, seasons), "seasons"
-    if isinstance(period, tuple | list) and len(period) == 2 and all(is_date(f"2000-{own}") for own in period):
+    if isinstance(period, tuple | list) and len(period) == 2 and all(is_date(f"2000-{day}") for day in period):
         start, end = (
-            int(own[:-3]) * 100 + int(own[-2:]) for own in (str(_season([f"2000-{day}"] * 2)[0])[5:] for day in period)
+            int(end[:-3]) * 100 + int(end[-2:]) for end in (str(_season([f"2000-{day}"] * 2)[0])[5:] for day in period)
         )
         return lambda dates: _yearly(dates, start, end), "years"
     raise DataError(
@@ -65,7 +66,7 @@ def _grouping(period: Any) -> tuple[Callable[[Array], Array], str]:
 
 def _season(ends: Any) -> Array:
     texts = Cells.of(np.array(ends, dtype=object).ravel())
-    dates = from_dates(texts.texts, lambda own: own, None, lambda _: "period")[texts.codes]
+    dates = from_dates(texts.texts, lambda days: days, None, lambda _: "period")[texts.codes]
     if len(dates) != 2 or dates[0] > dates[1]:
         raise DataError(f"period: {ends!r} is no season. Give its first and its last day.")
     return dates
@@ -80,6 +81,6 @@ def _within(dates: Array, seasons: Mapping[float, Array]) -> Array:
 
 def _yearly(dates: Array, start: int, end: int) -> Array:
     """A season that spans the new year belongs to the year in which it starts."""
-    days, years = np.array([(100 * own.month + own.day, own.year) for own in dates.tolist()]).T
+    days, years = np.array([(100 * date.month + date.day, date.year) for date in dates.tolist()]).T
     inside = (days >= start) & (days <= end) if start <= end else (days >= start) | (days <= end)
     return np.where(inside, years - (days < start), OUTSIDE)

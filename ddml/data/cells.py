@@ -1,7 +1,7 @@
 """A column as its distinct texts, so that the work on a million cells is done once for each."""
 
 import datetime
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,8 +20,12 @@ class Cells(NamedTuple):
     @classmethod
     def of(cls, column: Any) -> "Cells":
         """Texts are in the order of their first rows, without outer spaces. A missing value is empty."""
-        codes, values = pd.factorize(column)
-        given = values.tolist()
+        if isinstance(column, pd.Series) and isinstance(column.dtype, pd.CategoricalDtype) and not column.hasnans:
+            codes, used = pd.factorize(column.cat.codes.to_numpy())
+            given = column.cat.categories.take(used).tolist()
+        else:
+            codes, values = pd.factorize(column)
+            given = values.tolist()
         try:
             texts = list(map(str.strip, given))
         except TypeError:
@@ -34,6 +38,14 @@ class Cells(NamedTuple):
     def rows(self, chosen: Array | slice) -> "Cells":
         codes, used = pd.factorize(self.codes[chosen])
         return Cells(codes.astype(np.int32), np.fromiter(self.texts, object, len(self.texts))[used].tolist())
+
+    def used(self) -> "Cells":
+        """Without the texts of rows that were left out."""
+        return self if np.bincount(self.codes, minlength=len(self.texts)).all() else self.rows(slice(None))
+
+    def among(self, texts: Iterable[str]) -> Array:
+        chosen = set(texts)
+        return self.spread([text in chosen for text in self.texts], bool)
 
     @property
     def filled(self) -> Array:
@@ -49,6 +61,26 @@ class Cells(NamedTuple):
     def spread(self, values: Any, dtype: Any = None) -> Array:
         """A value for each text, as one for each row."""
         return np.array(values, dtype=dtype)[self.codes]
+
+
+def joined_texts(column: pd.Series) -> str:
+    """A column's texts, one a line, for a quick search. A Categorical gives each of its categories once."""
+    if column.dtype.kind in "biufmM":
+        return ""
+    values = (column.cat.categories if isinstance(column.dtype, pd.CategoricalDtype) else column).tolist()
+    try:
+        return "\n".join(values)
+    except TypeError:
+        return "\n".join(value for value in values if isinstance(value, str))
+
+
+def blank_cells(column: pd.Series) -> Array:
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        # A missing value has the code -1, and so takes the last place.
+        return np.append(column.cat.categories.to_numpy(dtype=object) == "", True)[column.cat.codes.to_numpy()]
+    if column.dtype.kind in "biufmM":
+        return column.isna().to_numpy()
+    return column.isna().to_numpy() | column.astype(object).isin([""]).to_numpy()
 
 
 def as_text(value: Any) -> str:

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from ddml.arrays import Array
+from ddml.data.frames import as_pandas
 from ddml.data.times import tidy_times
 from ddml.errors import DataError, DataWarning, label, listing, warn
 
@@ -15,6 +16,7 @@ _MAY_BE_BLANK = {"n": [], "m": [0], "R": [-1], "r": [-1], "z": [0, -1]}
 
 def checked_counts(frame: Any) -> tuple[dict[str, Array], Array]:
     """The counts n, m, R, r and z, and the times of the occasions."""
+    frame = as_pandas(frame)
     if not isinstance(frame, pd.DataFrame) or frame.columns.has_duplicates:
         raise DataError("from_counts needs a DataFrame with one column each of n, m, R, r and z.")
     if absent := [letter for letter in _MAY_BE_BLANK if letter not in frame]:

@@ -38,15 +38,22 @@ def is_date(text: str) -> bool:
     return any(_date(text, order) for order in (_DAY_FIRST, _MONTH_FIRST))
 
 
+def date_of_parts(year: str, month: str, day: str = "1") -> datetime.date | None:
+    """The month may be a number or a name."""
+    year, month, day = (re.sub(r"[.,]0*$", "", part) for part in (year, month, day))
+    is_plain = year.isdecimal() and len(year) in (2, 4) and day.isdecimal() and len(day) <= 2
+    return _date(f"{day}/{month}/{year}", _DAY_FIRST) if is_plain else None
+
+
 def from_dates(
     texts: Sequence[str], meaning: Callable[[Array], Array], dayfirst: bool | None, place: Callable[[int], str]
 ) -> Array:
     """What `meaning` makes of the dates, if it is the same in every order that all of them allow."""
     orders = [_DAY_FIRST, _MONTH_FIRST, _YEAR_FIRST] if dayfirst is None else [_DAY_FIRST if dayfirst else _MONTH_FIRST]
     readings = [[_date(text, order) for text in texts] for order in orders]
-    whole = [np.array(own, dtype="datetime64[D]") for own in readings if all(own)]
+    whole = [np.array(dates, dtype="datetime64[D]") for dates in readings if all(dates)]
     if not whole:
-        bad = max(readings, key=lambda own: sum(map(bool, own))).index(None)
+        bad = max(readings, key=lambda dates: sum(map(bool, dates))).index(None)
         fault = "has day and month in another order than the rest" if is_date(texts[bad]) else "is no date"
         raise DataError(f"{place(bad)}: {texts[bad]!r} {fault}. Write it as in 2001-05-31.")
     first, *others = map(meaning, whole)

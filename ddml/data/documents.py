@@ -34,24 +34,26 @@ def encoded(value: Any) -> Any:
         case SpatialData():
             return {"$spatial": encoded(value._given)}
         case pd.DataFrame():
-            return {"$frame": {"index": _index(value.index), "columns": [_column(own) for _, own in value.items()]}}
+            return {
+                "$frame": {"index": _index(value.index), "columns": [_column(column) for _, column in value.items()]}
+            }
         case pd.Series():
             return {"$series": {"index": _index(value.index), "column": _column(value)}}
         case Mapping() if all(isinstance(key, str) and not key.startswith("$") for key in value):
-            return {key: encoded(own) for key, own in value.items()}
+            return {key: encoded(item) for key, item in value.items()}
         case Mapping():
             return {"$pairs": encoded(list(value.items()))}
         case np.ndarray():
             return encoded(value.tolist())
         case list() | tuple() | range():
-            return [encoded(own) for own in value]
+            return [encoded(item) for item in value]
     raise DataError(f"Cannot save {value!r}, which is a {type(value).__name__}. Turn it into text or a number.")
 
 
 def decoded(value: Any) -> Any:
     match value:
         case list():
-            return [decoded(own) for own in value]
+            return [decoded(item) for item in value]
         case {"$date": text}:
             return pd.Timestamp(text)
         case {"$duration": text}:
@@ -59,20 +61,20 @@ def decoded(value: Any) -> Any:
         case {"$float": text}:
             return float(text)
         case {"$histories": parts}:
-            return Histories(**decoded(parts))
+            return Histories._restored(**decoded(parts))
         case {"$population": parts}:
             return PopulationData(**decoded(parts))
         case {"$spatial": parts}:
-            return SpatialData(**decoded(parts))
+            return SpatialData._restored(**decoded(parts))
         case {"$frame": {"index": index, "columns": columns}}:
-            frame = pd.concat([_series(own) for own in columns], axis=1) if columns else pd.DataFrame()
+            frame = pd.concat([_series(column) for column in columns], axis=1) if columns else pd.DataFrame()
             return frame if index is None or not columns else frame.set_axis(pd.Index(_series(index)))
         case {"$series": {"index": index, "column": column}}:
             return _series(column) if index is None else _series(column).set_axis(pd.Index(_series(index)))
         case {"$pairs": pairs}:
             return dict(decoded(pairs))
         case dict():
-            return {key: decoded(own) for key, own in value.items()}
+            return {key: decoded(item) for key, item in value.items()}
     return value
 
 

@@ -33,14 +33,14 @@ def as_factor(values: Any) -> pd.Categorical:
 
 def with_levels(values: Column, levels: pd.Index, name: str) -> pd.Categorical:
     """New values of a factor. They are matched as they are written, so 1987 and 1987.0 are one level."""
-    own = as_factor(values)
+    given = as_factor(values)
     known = {label(level): code for code, level in enumerate(levels)}
-    if unseen := [level for level in own.categories if label(level) not in known]:
+    if unseen := [level for level in given.categories if label(level) not in known]:
         raise ModelError(
             f"{name} has no level {listing(unseen)} in the fitted model. Choose from: {listing(levels, 30)}."
         )
-    codes = np.array([known[label(level)] for level in own.categories])
-    return pd.Categorical.from_codes(codes[own.codes], levels)
+    codes = np.array([known[label(level)] for level in given.categories])
+    return pd.Categorical.from_codes(codes[given.codes], levels)
 
 
 def distinct_rows(columns: Iterable[Column], n_rows: int, *, sort: bool = False) -> tuple[Array, Array]:
@@ -51,8 +51,8 @@ def distinct_rows(columns: Iterable[Column], n_rows: int, *, sort: bool = False)
     codes = np.zeros(n_rows, dtype=np.int64)
     for column in columns:
         values = column.codes if isinstance(column, pd.Categorical) else column
-        own, levels = pd.factorize(values, sort=sort, use_na_sentinel=False)
-        codes = pd.factorize(codes * len(levels) + own, sort=sort)[0]
+        ranks, levels = pd.factorize(values, sort=sort, use_na_sentinel=False)
+        codes = pd.factorize(codes * len(levels) + ranks, sort=sort)[0]
     first = np.full(codes.max(initial=-1) + 1, n_rows)
     np.minimum.at(first, codes, np.arange(n_rows))
     return codes, first

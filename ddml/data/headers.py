@@ -12,6 +12,7 @@ from ddml.errors import DataError, listing
 
 _NUMBER = re.compile(r"[0-9]{1,9}")
 _DATES, _MONTHS = "dates", "months"
+_DAYS = {"days": 1, "months": 365.25 / 12, "years": 365.25}
 _ENGLISH_MONTHS = "january february march april may june july august september october november december"
 
 
@@ -24,6 +25,20 @@ class Occasions(NamedTuple):
     has_gaps: bool = False
     unit: str = ""
 
+    def in_unit(self, unit: str | None) -> "Occasions":
+        """The same, with time in days, months or years."""
+        if unit is None:
+            return self
+        if not isinstance(unit, str) or (wanted := f"{unit.removesuffix('s')}s") not in _DAYS:
+            raise DataError(f"unit is {unit!r}. Give 'day', 'month' or 'year'.")
+        given = self.unit or "years" * (1800 <= self.begin_time < 2200)
+        if not given or self.intervals is None:
+            raise DataError("unit applies where the occasions are dates, and these are not. Pass intervals instead.")
+        if given == wanted:
+            return self._replace(unit=wanted)
+        intervals = [interval * _DAYS[given] / _DAYS[wanted] for interval in self.intervals]
+        return self._replace(intervals=intervals, begin_time=1, unit=wanted)
+
 
 def series_among(names: Sequence[str]) -> list[list[str]]:
     """The sets of headers that differ only in their numbers, as y2001 and y2002 do, or that are dates or months."""
@@ -31,17 +46,17 @@ def series_among(names: Sequence[str]) -> list[list[str]]:
     for name in names:
         if pattern := _pattern(name):
             series.setdefault(pattern, []).append(name)
-    return [own for own in series.values() if len(own) > 1]
+    return [alike for alike in series.values() if len(alike) > 1]
 
 
 def occasions_of(names: list[str], dayfirst: bool | None) -> Occasions:
     if series_among(names) != [names]:
         return Occasions(names)
     if (pattern := _pattern(names[0])) == _DATES:
-        days = from_dates([*map(_date_part, names)], lambda own: own.astype(int), dayfirst, lambda _: "The header")
+        days = from_dates([*map(_date_part, names)], lambda dates: dates.astype(int), dayfirst, lambda _: "The header")
         names = [names[position] for position in np.argsort(days)]
         return Occasions(names, _steps(names, np.sort(days)), unit="days")
-    numbers = np.array([[int(own) for own in _NUMBER.findall(name)][:2] or [0] for name in map(_bare, names)])
+    numbers = np.array([[int(part) for part in _NUMBER.findall(name)][:2] or [0] for name in map(_bare, names)])
     if pattern.startswith(_MONTHS):
         months = np.array([_month(name) for name in names])
         # Without years, each month is the next of its name.
@@ -49,6 +64,9 @@ def occasions_of(names: list[str], dayfirst: bool | None) -> Occasions:
         return Occasions(names, list(steps), unit="months")
     # Column 1800 of a long unlabelled array is no year.
     first, are_years = numbers[:, 0], bool(np.all((numbers[:, 0] >= 1800) & (numbers[:, 0] < 2200)))
+    if numbers.shape[1] == 1 and not are_years and 2 * np.sum((first >= 1900) & (first < 2100)) > len(first) < 500:
+        odd = names[int(np.argmax((first < 1800) | (first >= 2200)))]
+        raise DataError(f"The column {odd!r} stands among years. Correct it, or pass covariates=[{odd!r}].")
     if are_years and numbers.shape[1] == 1:
         names, first = [names[position] for position in np.argsort(first)], np.sort(first)
     if numbers.shape[1] == 2 and not np.all((numbers[:, 1] - first) % 100 == 1):
@@ -85,7 +103,7 @@ def _month(name: str) -> int | None:
     found = re.fullmatch(r"(?i)(?:\d{4}[-_ ./]?)?([a-z]{3,9})(?:[-_ ./]?\d{4})?", name)
     return (
         month_number(found[1])
-        if found and any(own.startswith(found[1].lower()) for own in _ENGLISH_MONTHS.split())
+        if found and any(month.startswith(found[1].lower()) for month in _ENGLISH_MONTHS.split())
         else None
     )
 

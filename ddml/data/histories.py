@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 from collections.abc import Sequence
 from typing import Any
 
@@ -10,32 +9,35 @@ import numpy as np
 import pandas as pd
 
 from ddml.arrays import Array
-from ddml.data import checks
-from ddml.data.ages import InitialAge, with_initial_age
+from ddml.data.ages import InitialAge
+from ddml.data.animal_rows import Animals, with_column_as
 from ddml.data.capture_times import Period
+from ddml.data.checks import warn_of_numbers_as_text
 from ddml.data.display import described
-from ddml.data.factors import Column, as_column, as_factor, distinct_rows
 from ddml.data.files import FilePath, write_atomically
-from ddml.data.headers import Occasions
-from ddml.data.matrix import as_table, frame_from_matrix, history_texts
+from ddml.data.frames import as_pandas
+from ddml.data.identities import MissingIds
+from ddml.data.live_dead import warn_of_live_dead
+from ddml.data.matrix import from_occasion_columns, history_texts
 from ddml.data.periods import collapsed
-from ddml.data.records import Records, frame_from_records
-from ddml.data.summaries import Summaries
-from ddml.data.times import checked_intervals, occasion_times
+from ddml.data.records import Records, from_capture_rows
+from ddml.data.selection import chosen_rows, selected
+from ddml.data.sheet import Sheet
+from ddml.data.storage import Storage
+from ddml.data.totals import without_totals
 from ddml.data.unmarked import with_unmarked_rows
 from ddml.data.writing import inp_text
-from ddml.errors import DataError, DataWarning, choices, listing, warn
-from ddml.expressions import Expression
+from ddml.errors import DataError
 
 
-class Histories(Summaries):
+class Histories(Storage):
     """The capture histories of a study, with the times of its occasions.
 
     Parameters
     ----------
     frame : DataFrame
-        The column ``ch`` holds histories as text. ``freq``, if present, counts the animals in each row,
-        and is negative for those that were not released at their last capture. Other columns are
+        A pandas, polars or Arrow frame. The column ``ch`` holds histories as text. ``freq``, if present, counts the
+        animals in each row, and is negative for those that were not released at their last capture. Other columns are
         covariates.
     intervals : sequence of float, optional
         The time from each occasion to the next; 1 by default. Rates are per unit of this time.
@@ -69,13 +71,24 @@ class Histories(Summaries):
         groups: Sequence[str] | None = None,
         initial_age: InitialAge = None,
     ) -> None:
+        frame = as_pandas(frame)
         if not isinstance(frame, pd.DataFrame):
             raise DataError(
                 f"Histories needs a pandas DataFrame with a column 'ch', not a {type(frame).__name__}. "
                 "Use ddml.read for a file, and Histories.from_matrix for an array."
             )
-        self._load(frame, checks.row_place(frame), groups, initial_age)
+        sheet = Sheet(frame.rename(columns=str)).with_distinct_names("The frame")
+        sheet.require_sound(["ch", "freq", *as_names(groups)])
+        sheet.warn_of_flaws()
+        sheet = without_totals(sheet, ["ch"]) if "ch" in sheet.frame else sheet
+        self._load(sheet.frame, sheet.place, groups, initial_age)
         self._set_times(intervals, begin_time)
+        self._groups = tuple(name for name in self._groups if name not in sheet.repeated_names)
+        self._notes = (*sheet.notes, *self._notes)
+        if groups is None:
+            warn_of_numbers_as_text(self._frame[self._covariates])
+        if intervals is None:
+            warn_of_live_dead(self._symbols, self._freq)
 
     @classmethod
     def from_matrix(
@@ -89,14 +102,36 @@ class Histories(Summaries):
         occasions: Sequence[Any] | None = None,
         blank: str | None = None,
         dayfirst: bool | None = None,
+        freq: str | None = None,
+        where: str | None = None,
+        missing_ids: MissingIds = None,
+        unit: str | None = None,
     ) -> Histories:
         """Histories from an array or frame of 0 and 1, with one row an animal and one column an occasion.
 
-        In a frame, ``freq``, ``id`` and the columns named in `covariates` or `groups` are not occasions.
         If headers are years (``y2002``), dates or one numbered series (``t1``, ``t2``), those columns alone
         are the occasions. Years and dates give the intervals, the latter in days, and years the first time.
-        `occasions` names the columns outright. Among marks alone, a blank means not caught; beside zeros, `blank` must
-        say ``"0"`` or ``"."``.
+
+        Parameters
+        ----------
+        matrix : array or DataFrame
+            In a frame, ``freq`` and ``id`` are not occasions.
+        intervals, begin_time : optional
+            As in `Histories`; by default what the headers say, or 1.
+        covariates, groups : list of str, optional
+            Columns that are no occasions, and those that form the groups.
+        occasions : list, optional
+            The columns that are occasions.
+        blank : {"0", "."}, optional
+            Whether a blank beside zeros means not caught or not sought. Among marks alone, it means not caught.
+        freq : str, optional
+            The column that counts the animals in each row, if it is not called ``freq``.
+        dayfirst, where, missing_ids, unit : optional
+            As in `from_records`.
+
+        Returns
+        -------
+        Histories
 
         Examples
         --------
@@ -104,10 +139,10 @@ class Histories(Summaries):
         >>> ddml.Histories.from_matrix([[1, 0, 1], [0, 1, 1]]).to_frame()["ch"].tolist()
         ['101', '011']
         """
-        table, others = as_table(matrix), [*as_names(covariates), *as_names(groups)]
-        place = checks.row_place(table)
-        frame, found = frame_from_matrix(table, place, others, occasions, blank, dayfirst)
-        return cls._built(frame, place, groups, found, intervals, begin_time)
+        sheet = with_column_as(selected(Sheet.of(matrix), where), freq, "freq", "freq")
+        animals = Animals([*as_names(covariates), *as_names(groups)], missing_ids=missing_ids)
+        found = from_occasion_columns(sheet, animals, occasions, blank, dayfirst)
+        return cls._from_reading(found, groups, (), None, unit, intervals, begin_time)
 
     @classmethod
     def from_records(
@@ -115,23 +150,29 @@ class Histories(Summaries):
         frame: pd.DataFrame,
         *,
         id: str,
-        time: str,
+        time: str | Sequence[str],
         period: Period = None,
         secondary: str | None = None,
         state: str | None = None,
         lost: str | None = None,
         caught: str | None = None,
-        occasions: Sequence[float] | None = None,
+        occasions: Sequence[float] | Sequence[str] | None = None,
         dayfirst: bool | None = None,
         covariates: Sequence[str] = (),
         groups: Sequence[str] | None = None,
+        where: str | None = None,
+        missing_ids: MissingIds = None,
+        unit: str | None = None,
     ) -> Histories:
         """Histories from a frame with one row a capture. Of each other column, an animal keeps its first value.
 
         Parameters
         ----------
-        id, time : str
-            The columns of the animal, and of a number or a date.
+        frame : DataFrame
+        id : str
+            The column of the animal.
+        time : str or list of str
+            The column of a number, a date or a word; or the columns of the year, the month and the day.
         period : str, tuple or dict, optional
             What joins dates into an occasion: ``"year"``, ``"month"`` or ``"day"``, the default; a yearly season, as in
             ``("04-15", "08-31")``; or each season's time with its first and last date.
@@ -139,12 +180,24 @@ class Histories(Summaries):
             For a robust design, the column of numbers or dates that orders the occasions within a period.
         state, lost, caught : str, optional
             Columns that give the state, mark a loss on capture, and mark the rows that are captures at all.
-        occasions : list of float, optional
-            Every time that was sampled. By default, those without a capture are taken as not sampled.
+        occasions : list, optional
+            Every time that was sampled; by default, those that have a row. Words are taken in this order, 1 apart.
         dayfirst : bool, optional
             Needed only if the dates leave the order of day and month open, and it matters.
         covariates, groups : list of str, optional
-            Columns that have no other role, and those that form the groups.
+            Columns that have no other role, and those that form the groups. A column that changes between an
+            animal's captures is a group only if `groups` names it.
+        where : str, optional
+            The rows to keep, in the language of `subset`.
+        missing_ids : list, optional
+            Ids that stand for no marked animal. Their rows only show that an occasion was sampled. Words such as
+            "none" are taken so with a warning, unless the list is empty.
+        unit : {"day", "month", "year"}, optional
+            The unit of time, where the occasions are dates. A year has 365.25 days.
+
+        Returns
+        -------
+        Histories
 
         Examples
         --------
@@ -153,13 +206,20 @@ class Histories(Summaries):
         >>> ddml.Histories.from_records(rows, id="ring", time="year").to_frame()["ch"].tolist()
         ['101', '010']
         """
-        table, roles = as_table(frame), Records(id, time, period, secondary, state, lost, caught, occasions, dayfirst)
-        others = [*as_names(covariates), *as_names(groups)]
-        animals, found, notes = frame_from_records(table, checks.row_place(table), roles, others)
-        data = cls._built(animals, checks.row_place(animals), groups, found)
-        data._groups = tuple(name for name in data._groups if name not in (id, *as_names(covariates)))
-        data._notes += tuple(notes)
-        return data
+        roles = Records(
+            time,
+            period,
+            secondary,
+            occasions,
+            dayfirst,
+            id=id,
+            state=state,
+            lost=lost,
+            caught=caught,
+            missing_ids=missing_ids,
+        )
+        found = from_capture_rows(selected(Sheet.of(frame), where), roles, [*as_names(covariates), *as_names(groups)])
+        return cls._from_reading(found, groups, as_names(covariates), id, unit)
 
     @property
     def groups(self) -> list[str]:
@@ -168,6 +228,10 @@ class Histories(Summaries):
 
     def to_frame(self) -> pd.DataFrame:
         """A copy of the data: ``ch``, ``freq`` (negative: not released) and the covariates.
+
+        Returns
+        -------
+        DataFrame
 
         Examples
         --------
@@ -180,7 +244,16 @@ class Histories(Summaries):
         return self._frame.copy()
 
     def subset(self, query: str) -> Histories:
-        """The animals for which a query on the columns holds, such as ``"sex == 'Male'"``.
+        """The animals for which a query on the columns holds.
+
+        Parameters
+        ----------
+        query : str
+            A comparison of columns, such as ``"sex == 'Male'"``.
+
+        Returns
+        -------
+        Histories
 
         Examples
         --------
@@ -188,22 +261,24 @@ class Histories(Summaries):
         >>> ddml.load_sample().subset("sex == 'Male'").to_frame()["sex"].unique().tolist()
         ['Male']
         """
-        expression = Expression(query, f"subset({query!r})" if isinstance(query, str) else "subset", DataError)
-        for name in expression.names:
-            if name not in self._frame:
-                raise DataError(f"subset({query!r}): no column {name!r}. {choices(name, self._frame)}")
-        chosen = expression.select(self._column, len(self._freq))
-        if not chosen.any():
-            values = "; ".join(f"{name}: {listing(self._frame[name].unique())}" for name in expression.names)
-            raise DataError(f"subset({query!r}) selects no animal. The columns hold {values}.")
-        return self._with_frame(self._frame[chosen])
+        place = f"subset({query!r})" if isinstance(query, str) else "subset"
+        return self._with_frame(self._frame[chosen_rows(self._frame, query, place, "animal")])
 
     def collapse_states(self) -> Histories:
-        """The same histories with 1 for a capture in any state."""
+        """The same histories with 1 for a capture in any state.
+
+        Returns
+        -------
+        Histories
+        """
         return self._with_frame(self._frame.assign(ch=history_texts(self._caught, self._dots())))
 
     def collapse_periods(self) -> Histories:
         """One occasion for each primary period of a robust design, with the state of the first capture in it.
+
+        Returns
+        -------
+        Histories
 
         Examples
         --------
@@ -230,18 +305,31 @@ class Histories(Summaries):
             A count for each occasion. A Series is indexed by time. Data with groups need a frame with the columns
             ``time``, ``count`` and those of the groups.
 
+        Returns
+        -------
+        Histories
+
         Examples
         --------
         >>> import ddml
         >>> ddml.Histories.from_matrix([[1, 0, 1], [0, 1, 1]]).with_unmarked([5, 7, 4]).counts()["d"].tolist()
         [5, 7, 4]
         """
-        return self._with_frame(with_unmarked_rows(counts, self._frame, self._groups, self._times))
+        return self._with_frame(with_unmarked_rows(as_pandas(counts), self._frame, self._groups, self._times))
 
     def to_inp(self, path: FilePath) -> dict[str, Any]:
         """Write a .inp file for MARK, and return the options with which `read` gives these data back.
 
         A comment at its top says the same. Columns of text that are no groups stand in comments.
+
+        Parameters
+        ----------
+        path : str or path
+
+        Returns
+        -------
+        dict
+            The arguments of `read`.
 
         Examples
         --------
@@ -257,103 +345,11 @@ class Histories(Summaries):
     def __repr__(self) -> str:
         return described(self)
 
-    @property
-    def _covariates(self) -> list[str]:
-        return list(self._frame.columns[2:])
-
-    def _load(
-        self, frame: pd.DataFrame, place: checks.Place, groups: Sequence[str] | None, initial_age: InitialAge = None
-    ) -> None:
-        frame = frame.rename(columns=str)
-        if frame.columns.has_duplicates:
-            raise DataError(f"Two columns are called {frame.columns[frame.columns.duplicated()][0]!r}. Rename one.")
-        if "ch" not in frame:
-            raise DataError(
-                f"The data have no column 'ch' of capture histories, only {listing(frame)}. Rename that "
-                "column, or use Histories.from_matrix if each occasion has a column of its own."
-            )
-        if frame.empty:
-            raise DataError("The data have no rows. Give at least one capture history.")
-        symbols = checks.checked_symbols(frame["ch"], place)
-        freq = checks.checked_frequencies(frame, place)
-        caught = (symbols != ord("0")) & (symbols != ord("."))
-        seen = caught.any(axis=1)
-        keep = seen & (freq != 0)
-        if not keep.any():
-            raise DataError("No animal was caught: every row has freq 0 or a history without a capture.")
-        self._notes: tuple[str, ...] = ()
-        if (unseen := np.flatnonzero(~seen & (freq != 0))).size:
-            self._notes = (f"Left out {np.abs(freq[unseen]).sum()} animal(s) whose history has no capture",)
-            warn(f"{self._notes[0]}: {listing([*map(place, unseen[:3].tolist()), *unseen[3:]], 3)}.", DataWarning)
-        others = [name for name in frame if name not in ("ch", "freq")]
-        kept = frame.assign(freq=freq).loc[keep, ["ch", "freq", *others]].reset_index(drop=True).infer_objects()
-        checks.warn_of_mixed_columns(kept[others])
-        self._groups = checks.checked_groups(kept[others], groups)
-        kept = with_initial_age(kept, self._groups, initial_age)
-        for name in self._groups:
-            if kept[name].dtype.kind in "iuf":
-                kept[name] = as_factor(kept[name])
-        self._frame, self._symbols, self._caught, self._freq = kept, symbols[keep], caught[keep], freq[keep]
-
-    def _set_times(self, intervals: Sequence[float] | None, begin_time: float) -> None:
-        self._intervals = checked_intervals(intervals, self._symbols.shape[1])
-        self._times = occasion_times(self._intervals, begin_time)
-
-    @classmethod
-    def _built(
-        cls,
-        frame: pd.DataFrame,
-        place: checks.Place,
-        groups: Sequence[str] | None,
-        occasions: Occasions,
-        intervals: Sequence[float] | None = None,
-        begin_time: float | None = None,
-        initial_age: InitialAge = None,
-    ) -> Histories:
-        """The times are those given, or else those that the table stated."""
-        data = cls.__new__(cls)
-        data._load(frame, place, groups, initial_age)
-        if intervals is None and occasions.has_gaps:
-            warn(
-                f"The columns {listing(occasions.names)} skip some numbers, but are taken as 1 apart. Pass intervals.",
-                DataWarning,
-            )
-        data._notes += (f"Times are in {occasions.unit}",) * (intervals is None and bool(occasions.unit))
-        data._set_times(
-            occasions.intervals if intervals is None else intervals,
-            occasions.begin_time if begin_time is None else begin_time,
-        )
-        return data
-
     @classmethod
     def _scaffold(cls, times: Array, classes: pd.DataFrame | None = None) -> Histories:
         """Times and groups on which to lay out a design, for data that are no capture histories."""
         frame = pd.DataFrame(index=[0]) if classes is None or classes.empty else classes
         return cls(frame.assign(ch="1" * len(times), freq=1), np.diff(times).tolist(), times[0], groups=list(frame))
-
-    def _with_frame(self, frame: pd.DataFrame) -> Histories:
-        """Other animals on the same occasions and in the same groups."""
-        data = copy.copy(self)
-        data._load(frame, "Row {}".format, self._groups)
-        return data
-
-    def _dots(self, *, after_first: bool = False) -> Array | None:
-        """The occasions on which each row was not sought, or None if there are none."""
-        dots = self._symbols == ord(".")
-        if after_first and dots.any():
-            dots &= np.logical_or.accumulate(self._caught, axis=1)
-        return dots if dots.any() else None
-
-    def _equals(self, other: Histories) -> bool:
-        same_times = np.array_equal(self._intervals, other._intervals) and self._times[0] == other._times[0]
-        return same_times and self._groups == other._groups and self._frame.equals(other._frame)
-
-    def _column(self, name: str) -> Column:
-        return as_column(self._frame[name])
-
-    def _partition(self, names: Sequence[str]) -> tuple[Array, Array]:
-        """Each row's class by these columns, in level order, and the first row of each class."""
-        return distinct_rows(map(self._column, names), len(self._freq), sort=True)
 
 
 def as_names(names: str | Sequence[str] | None) -> list[str]:

@@ -1,5 +1,6 @@
 """M-arrays: for each year of release, the animals by the year of their next capture, and those never seen again."""
 
+import re
 from typing import Any
 
 import numpy as np
@@ -7,6 +8,7 @@ import pandas as pd
 
 from ddml.arrays import Array
 from ddml.data.by_time import TIME_NAMES, find_column, require_once, row_times
+from ddml.data.totals import is_total_label
 from ddml.errors import DataError, label, listing
 
 NEVER = "never"
@@ -25,6 +27,7 @@ def checked_marray(table: Any, place: str) -> pd.DataFrame:
     never, released, times = (find_column(table, names) for names in (_NEVER, _RELEASED, TIME_NAMES))
     if never is None and released is None:
         raise DataError(f"{place} needs a column 'never' of the animals not seen again, or one of those 'released'.")
+    table = table[[name for name in table if name in (never, released, times) or not _is_aside(name, table[name])]]
     later = {name: _year_of(name, place) for name in table if name not in (never, released, times)}
     first, last = int(years.min()), int(years.max()) + 1
     if gaps := sorted(set(range(first, last)) - set(years.tolist())):
@@ -50,6 +53,11 @@ def checked_marray(table: Any, place: str) -> pd.DataFrame:
     return cells.assign(**{NEVER: rest}).rename_axis("released")
 
 
+def is_marray_column(word: str) -> bool:
+    """Of a header in lower case."""
+    return word in (*TIME_NAMES, *_NEVER, *map(str.lower, _RELEASED)) or bool(re.fullmatch(r"[xy]?[0-9.]+", word))
+
+
 def marray_of(cells: Array, never: Array, years: Array) -> pd.DataFrame:
     return pd.DataFrame(cells, pd.Index(years[:-1], name="released"), years[1:]).assign(**{NEVER: never})
 
@@ -65,6 +73,12 @@ def whole_years(times: Array, place: str) -> Array:
     if (odd := (times != np.round(times)) | (np.abs(times) > 1e6)).any():
         raise DataError(f"{place} has the year {label(float(times[odd][0]))}. Give whole years.")
     return times.astype(np.int64)
+
+
+def _is_aside(name: Any, column: pd.Series) -> bool:
+    """Other numbers might be animals, which must not be lost."""
+    has_numbers = pd.to_numeric(column.astype(object), errors="coerce").notna().any()
+    return not is_marray_column(label(name).strip().lower()) and (is_total_label(label(name)) or not has_numbers)
 
 
 def _year_of(name: Any, place: str) -> int:

@@ -12,6 +12,7 @@ import pandas as pd
 from ddml.arrays import Array
 from ddml.data.ages import age_column
 from ddml.data.by_time import TIME_NAMES, checked_counts, find_column, require_once, row_times
+from ddml.data.far_times import warn_of_far_times
 from ddml.data.histories import Histories
 from ddml.data.marrays import checked_marray, marray_of, on_years, whole_years
 from ddml.data.reading.files import Table, as_frame
@@ -43,10 +44,13 @@ class PopulationData:
     """
 
     def __init__(self, *, juveniles: Table, adults: Table, annual: Table) -> None:
-        self._juveniles = checked_marray(as_frame(juveniles, TIME_NAMES), "juveniles")
-        self._adults = checked_marray(as_frame(adults, TIME_NAMES), "adults")
-        yearly = _checked_annual(as_frame(annual, TIME_NAMES))
-        counted, ends = yearly["count"].dropna().index, [own.index[-1] + 1 for own in (self._juveniles, self._adults)]
+        self._juveniles = checked_marray(as_frame(juveniles, TIME_NAMES, None), "juveniles")
+        self._adults = checked_marray(as_frame(adults, TIME_NAMES, None), "adults")
+        yearly = _checked_annual(as_frame(annual, TIME_NAMES, (*TIME_NAMES, *_YEARLY)))
+        counted, ends = (
+            yearly["count"].dropna().index,
+            [marray.index[-1] + 1 for marray in (self._juveniles, self._adults)],
+        )
         if ends[0] != ends[1]:
             raise DataError(
                 f"Recaptures end in {ends[0]} for juveniles and in {ends[1]} for adults. Give both the same last year."
@@ -61,7 +65,7 @@ class PopulationData:
         if end - start > _MOST_YEARS:
             raise DataError(f"The years run from {start} to {end}. Look for a misprint in one.")
         self._marked = np.arange(first, ends[0] + 1)
-        self._juveniles, self._adults = (on_years(own, self._marked) for own in (self._juveniles, self._adults))
+        self._juveniles, self._adults = (on_years(marray, self._marked) for marray in (self._juveniles, self._adults))
         self._annual = yearly.reindex(pd.Index(np.arange(start, end + 1), name="year"))
 
     @classmethod
@@ -78,6 +82,10 @@ class PopulationData:
             The column that holds the age at marking; by default, the data's ``initial_age``.
         juvenile : value or list of values
             Its value for those marked in their year of birth, such as ``"nestling"``.
+
+        Returns
+        -------
+        PopulationData
         """
         if (
             not isinstance(data, Histories)
@@ -93,7 +101,7 @@ class PopulationData:
             raise DataError(f"age must name the column that holds the age at marking. {choices(age, data._covariates)}")
         ages = data._frame[age]
         values = [juvenile] if isinstance(juvenile, str) or not isinstance(juvenile, Sequence) else juvenile
-        is_young = ages.astype(object).map(label).isin([label(own) for own in values]).to_numpy()
+        is_young = ages.astype(object).map(label).isin([label(value) for value in values]).to_numpy()
         if ages.hasnans or not is_young.any():
             raise DataError(
                 f"{age} holds {listing(ages.unique())}. It needs a value for every animal, and juvenile= must name "
@@ -104,9 +112,9 @@ class PopulationData:
         released = data._caught & ~((data._freq < 0)[:, None] & (np.arange(len(years)) == last[:, None]))
         of_all, of_adults = next_captures(data._caught, data._freq), next_captures(as_adult, data._freq)
         marrays = []
-        for cells, own in ((of_all - of_adults, ~as_adult), (of_adults, as_adult)):
+        for cells, of_age in ((of_all - of_adults, ~as_adult), (of_adults, as_adult)):
             marrays.append(
-                marray_of(cells[:-1, 1:], (np.abs(data._freq) @ (released & own) - cells.sum(axis=1))[:-1], years)
+                marray_of(cells[:-1, 1:], (np.abs(data._freq) @ (released & of_age) - cells.sum(axis=1))[:-1], years)
             )
         return cls(juveniles=marrays[0], adults=marrays[1], annual=annual)
 
@@ -133,6 +141,15 @@ class PopulationData:
     def window(self, first: int, last: int) -> PopulationData:
         """The years from `first` to `last`. Animals that were next caught later count as never seen again.
 
+        Parameters
+        ----------
+        first, last : int
+            Both years are kept.
+
+        Returns
+        -------
+        PopulationData
+
         Examples
         --------
         >>> import ddml
@@ -140,21 +157,21 @@ class PopulationData:
         [3, 4, 5, 6, 7]
         """
         years = self.years
-        if not all(isinstance(own, Real) and own in years for own in (first, last)) or first >= last:
+        if not all(isinstance(year, Real) and year in years for year in (first, last)) or first >= last:
             raise DataError(f"window({first!r}, {last!r}): give two rising years, from {years[0]} to {years[-1]}.")
         marked = self._marked[(self._marked >= first) & (self._marked <= last)]
         if len(marked) < 2:
             raise DataError(
                 f"window({first}, {last}) holds no recapture: they run from {self._marked[0]} to {self._marked[-1]}."
             )
-        juveniles, adults = (on_years(own, marked) for own in (self._juveniles, self._adults))
+        juveniles, adults = (on_years(marray, marked) for marray in (self._juveniles, self._adults))
         return PopulationData(
             juveniles=juveniles, adults=adults, annual=self._annual.loc[int(first) : int(last)].reset_index()
         )
 
     def __repr__(self) -> str:
         annual, years = self._annual, self.years
-        releases = [int(own.to_numpy().sum()) for own in (self._juveniles, self._adults)]
+        releases = [int(marray.to_numpy().sum()) for marray in (self._juveniles, self._adults)]
         return (
             f"{len(years)} years from {years[0]} to {years[-1]}\n"
             f"Counts in {annual['count'].count()} years, from {annual['count'].min():g} to {annual['count'].max():g}\n"
@@ -167,7 +184,7 @@ class PopulationData:
         return {"juveniles": self._juveniles, "adults": self._adults, "annual": self.annual}
 
     def _equals(self, other: PopulationData) -> bool:
-        return all(own.equals(other._parts()[name]) for name, own in self._parts().items())
+        return all(part.equals(other._parts()[name]) for name, part in self._parts().items())
 
 
 def _checked_annual(annual: Any) -> pd.DataFrame:
@@ -175,6 +192,7 @@ def _checked_annual(annual: Any) -> pd.DataFrame:
         raise DataError("annual must be a frame with the columns year and count, and perhaps broods and fledglings.")
     years = whole_years(row_times(annual, "annual"), "annual")
     require_once(years, years, "annual")
+    warn_of_far_times(years, "years", lambda row: f"annual, row {annual.index[row]}: the year {years[row]}")
     found = {name: find_column(annual, [name, f"{name}s", name.removesuffix("s")]) for name in _YEARLY}
     if found["count"] is None or (found["broods"] is None) != (found["fledglings"] is None):
         raise DataError(

@@ -7,199 +7,185 @@ import numpy as np
 import pandas as pd
 
 from ddml.arrays import Array
-from ddml.data.capture_times import OUTSIDE, Period, capture_times
 from ddml.data.cells import FALSE, MISSING, TRUE, Cells
-from ddml.data.checks import Place, require_few_occasions
-from ddml.data.headers import Occasions
+from ddml.data.checks import Place
+from ddml.data.identities import MissingIds, check_ids, unmarked_rows
 from ddml.data.matrix import history_texts
-from ddml.errors import DataError, DataWarning, choices, label, listing, warn
+from ddml.data.misses import capture_flags, lists_every_search, refuse_misses
+from ddml.data.record_times import Timing, listed_words, record_occasions
+from ddml.data.sheet import Reading, Sheet, free_name
+from ddml.data.totals import without_totals
+from ddml.errors import DataError, DataWarning, listing, warn
 
-_OF_CAPTURE = (
-    "caught",
-    "captured",
-    "capture",
-    "detected",
-    "detection",
-    "det",
-    "seen",
-    "observed",
-    "obs",
-    "present",
-    "y",
-)
 _OF_LOSS = ("lost", "loss", "dead", "died", "death", "removed", "killed", "released", "fate", "mortality")
 _MOST_CELLS = 5e8
 
 
-@dataclass(frozen=True)
-class Records:
+@dataclass(frozen=True, kw_only=True)
+class Records(Timing):
     """The roles of the columns, as `Histories.from_records` describes them."""
 
     id: str
-    time: str
-    period: Period = None
-    secondary: str | None = None
     state: str | None = None
     lost: str | None = None
     caught: str | None = None
-    occasions: Sequence[float] | None = None
-    dayfirst: bool | None = None
+    missing_ids: MissingIds = None
 
     @property
     def columns(self) -> list[str]:
-        return [
-            own for own in (self.id, self.time, self.secondary, self.state, self.lost, self.caught) if own is not None
-        ]
+        names = (self.id, *self.time_columns, self.secondary, self.state, self.lost, self.caught)
+        return [name for name in names if name is not None]
 
 
-def frame_from_records(
-    table: pd.DataFrame, place: Place, roles: Records, covariates: Sequence[str]
-) -> tuple[pd.DataFrame, Occasions, list[str]]:
-    """A row for each animal, the occasions, and notes on what was done."""
-    for name in roles.columns:
-        if name not in table.columns.tolist():
-            raise DataError(f"The table has no column {name!r}. {choices(name, table)}")
-    if table.empty or roles.id in roles.columns[1:]:
-        raise DataError("The table needs at least one row, and a column of its own for the animals' ids.")
-    others = [name for name in table if name not in roles.columns]
-    _check_other_columns(table, [name for name in others if name not in covariates], roles)
-    ids = _checked_ids(Cells.of(table[roles.id]), place)
-    occasion, occasions = _occasions(table, place, roles)
-    if (outside := np.flatnonzero(occasion < 0)).size:
-        where = listing(map(place, outside[:3].tolist()))
-        warn(f"Left out {outside.size} capture(s) that lie in no season or occasion, as on {where}.", DataWarning)
-    rows = np.flatnonzero((occasion >= 0) & (_flags(table, roles.caught, place) if roles.caught else True))
+def from_capture_rows(sheet: Sheet, roles: Records, named: Sequence[str]) -> Reading:
+    """A row for each animal. `named` are the user's groups and covariates."""
+    sheet = _checked(sheet, roles, named)
+    ids = Cells.of(sheet.frame[roles.id])
+    unmarked = unmarked_rows(ids, sheet.place, roles.missing_ids)
+    # Rows without a marked animal still show that an occasion was sampled.
+    occasion, occasions = record_occasions(sheet, roles)
+    if unmarked.any():
+        sheet = sheet.without(unmarked, f"Left out {unmarked.sum()} row(s) without a marked animal")
+        ids, occasion = ids.rows(~unmarked), occasion[~unmarked]
+    if not len(occasion):
+        raise DataError(f"No row has a marked animal in the column {roles.id!r}. Check id and missing_ids.")
+    check_ids(ids, sheet.place, roles.missing_ids)
+    rows, notes = _captures(sheet, roles, occasion)
     if not rows.size or len(ids.texts) * len(occasions.names) > _MOST_CELLS:
         raise DataError(f"{rows.size} captures fall on {len(occasions.names)} occasions. Choose another period.")
-    rows = rows[np.argsort(occasion[rows].astype(np.int16), kind="stable")]
     is_known = np.bincount(ids.codes[rows], minlength=len(ids.texts)) > 0
-    known, animal = np.flatnonzero(is_known), (np.cumsum(is_known) - 1)[ids.codes[rows]]
-    symbols, states = np.zeros((len(known), len(occasions.names)), np.uint8), _states(table, roles.state, rows, place)
-    symbols[animal, occasion[rows]] = states
-    if (clash := np.flatnonzero(symbols[animal, occasion[rows]] != states)).size:
-        raise DataError(f"{place(rows[clash[0]])}: this animal has two states on one occasion. Keep one of its rows.")
-    freq = np.ones(len(known), dtype=int)
-    if roles.lost:
-        lost = _flags(table, roles.lost, place)[rows]
-        last = symbols.shape[1] - 1 - (symbols[:, ::-1] > 0).argmax(axis=1)
-        if (early := np.flatnonzero(lost & (occasion[rows] < last[animal]))).size:
-            raise DataError(f"{place(rows[early[0]])}: this animal was lost, but is caught later. Correct one row.")
-        freq[animal[lost]] = -1
-    frame = pd.DataFrame({"ch": history_texts(symbols), "freq": freq, roles.id: np.array(ids.texts, object)[known]})
-    repeats = len(rows) - np.count_nonzero(symbols)
-    notes = [f"{repeats} repeated capture(s) within an occasion count once"] * bool(repeats)
-    return frame.join(_first_values(table[others].iloc[rows], animal)), occasions, notes
+    animal = (np.cumsum(is_known) - 1)[ids.codes[rows]]
+    symbols = _symbols(sheet, roles, rows, animal, occasion[rows], len(occasions.names))
+    freq = _frequencies(sheet, roles, rows, animal, occasion[rows], symbols)
+    others = sheet.with_frame(sheet.frame.drop(columns=roles.columns)).typed(named)
+    columns = {name: Cells.of(column) for name, column in others.items()}
+    values, varying = _first_values(others, columns, rows, animal)
+    if not roles.caught:
+        _doubt_misses(columns, varying, named, symbols, len(rows), sheet.place)
+    _warn_of_changes(varying, named)
+    names = np.fromiter(ids.texts, object, len(ids.texts))[is_known]
+    frame = pd.DataFrame({"ch": history_texts(symbols), "freq": freq, roles.id: names}).join(values)
+    if repeats := len(rows) - np.count_nonzero(symbols):
+        notes.append(f"{repeats} repeated capture(s) within an occasion count once")
+    if words := listed_words(roles.occasions):
+        notes.append(f"The occasions are {listing(words, 20)}")
+    layout = f"one row a capture, by {roles.id} and {listing(roles.time_columns)}"
+    ungrouped = (*varying, *sheet.repeated_names)
+    return Reading(frame, lambda row: f"Animal {names[row]}", layout, occasions, tuple(notes), ungrouped, False)
 
 
-def _checked_ids(ids: Cells, place: Place) -> Cells:
-    # Letters such as NA can be a real mark, but taken as one they would join all the unread animals.
-    if unread := {text for text in ids.texts if len(text) < 5 and text.lower() in MISSING}:
-        row = ids.first_row(unread.__contains__) or 0
-        raise DataError(f"{place(row)}: the id is {ids.text(row)!r}. Name the animal, or remove the row.")
-    joined = "\0".join(ids.texts)
-    if " " not in joined and joined in (joined.upper(), joined.lower()):
-        return ids
-    folded = pd.Series([text.casefold().replace(" ", "") for text in ids.texts], dtype=object)
-    if (again := folded.duplicated()).any():
-        alike = [repr(ids.texts[code]) for code in np.flatnonzero(folded == folded[again.idxmax()])]
-        warn(
-            f"The ids {listing(alike)} are taken as different animals. If they are one, spell them alike.", DataWarning
-        )
-    return ids
-
-
-def _check_other_columns(table: pd.DataFrame, names: list[str], roles: Records) -> None:
-    for name in names:
-        if name.lower() in ("ch", "freq"):
-            raise DataError(f"With one row a capture, no column can be called {name!r}. Rename it.")
-        if name.lower() in _OF_CAPTURE and not roles.caught:
-            texts = {text.lower() for text in Cells.of(table[name]).texts}
-            if texts & FALSE and texts <= TRUE | FALSE | MISSING:
-                raise DataError(
-                    f"Each row is taken as a capture, but the column {name!r} seems to say that some are not. Pass "
-                    f"caught={name!r} if it does, or else covariates=[{name!r}]."
-                )
+def _checked(sheet: Sheet, roles: Records, named: Sequence[str]) -> Sheet:
+    sheet.require_columns(roles.columns)
+    sheet = without_totals(sheet, [roles.id, *roles.time_columns])
+    if sheet.frame.empty or roles.id in roles.columns[1:]:
+        raise DataError("The table needs at least one row, and a column of its own for the animals' ids.")
+    sheet.require_sound([*roles.columns, *named])
+    sheet.warn_of_flaws()
+    for name in (name for name in sheet.frame if name not in (*roles.columns, *named)):
         if name.lower() in _OF_LOSS and not roles.lost:
             warn(
                 f"The column {name!r} is taken as a covariate, and every animal as released. Pass lost= a column "
                 f"that is 1 for a loss on capture, or covariates=[{name!r}].",
                 DataWarning,
             )
-    keys = table[[roles.id, roles.time, *filter(None, [roles.secondary])]]
-    is_grid = len(table) == keys[roles.id].nunique() * keys[roles.time].nunique() > 20
-    is_grid = is_grid and keys[roles.id].nunique() > 1
-    if is_grid and not roles.caught and not keys.duplicated().any():
-        warn("Every animal has a row at every time. If a column says which are captures, pass caught=.", DataWarning)
+    for name in (name for name in ("ch", "freq") if name in sheet.frame and name not in roles.columns):
+        if name in named:
+            raise DataError(f"With one row a capture, no group or covariate can be called {name!r}. Rename it.")
+        sheet = sheet.renamed({name: (kept := free_name(name, sheet.frame.columns))})
+        warn(f"Each row is one capture of one animal, so the column {name!r} is only kept, as {kept!r}.", DataWarning)
+    return sheet
 
 
-def _occasions(table: pd.DataFrame, place: Place, roles: Records) -> tuple[Array, Occasions]:
-    """Each row's occasion, or -1."""
-    period, listed = roles.period, roles.occasions
-    times, unit = capture_times(Cells.of(table[roles.time]), period, roles.dayfirst, place)
-    if listed is not None and (unit in ("days", "months") or pd.to_numeric(pd.Series(listed), errors="coerce").hasnans):
-        raise DataError("occasions lists the years or other numbers of the study. For dates, give seasons as period.")
-    planned = list(period) if listed is None and isinstance(period, Mapping) else listed
-    primary = np.unique(times[times != OUTSIDE] if planned is None else np.array(planned, dtype=float))
-    position = pd.Index(primary).get_indexer(times)
-    within = np.zeros(len(table), dtype=int)
-    if roles.secondary:
-        within = pd.factorize(
-            capture_times(Cells.of(table[roles.secondary]), None, roles.dayfirst, place)[0], sort=True
-        )[0]
-    keys, span = position * (within.max() + 1) + within, within.max() + 1
-    empty = np.setdiff1d(np.arange(len(primary)), position)
-    distinct = np.union1d(pd.unique(keys[position >= 0]), empty * span)
-    require_few_occasions(len(distinct))
-    if len(distinct) < 2:
-        raise DataError(
-            f"The captures fall on {len(distinct)} occasion(s). At least two are needed: check time and period."
+def _captures(sheet: Sheet, roles: Records, occasion: Array) -> tuple[Array, list[str]]:
+    """The rows that are captures, in the order of their occasions, and notes on the rest."""
+    notes, is_capture = list(sheet.notes), occasion >= 0
+    if not is_capture.all():
+        where = sheet.places(~is_capture)
+        warn(
+            f"Left out {(~is_capture).sum()} capture(s) that lie in no season or occasion, as on {where}.", DataWarning
         )
-    moments = primary[distinct // span]
-    begin_time = 1 if unit in ("days", "months") else float(moments[0])
-    found = Occasions(list(map(label, moments)), np.diff(moments).tolist(), begin_time, unit=unit * (unit != "seasons"))
-    return np.where(position < 0, -1, np.searchsorted(distinct, keys)), found
+    if roles.caught:
+        found = capture_flags(Cells.of(sheet.frame[roles.caught]), roles.caught, sheet.place)
+        notes += [f"{(~found).sum()} row(s) record no capture"] * (not found.all())
+        is_capture &= found
+    rows = np.flatnonzero(is_capture)
+    return rows[np.argsort(occasion[rows].astype(np.int16), kind="stable")], notes
 
 
-def _flags(table: pd.DataFrame, name: str, place: Place) -> Array:
-    cells = Cells.of(table[name])
-    if (row := cells.first_row(lambda text: text.lower() not in TRUE | FALSE | MISSING)) is not None:
-        raise DataError(f"{place(row)}: {name} is {cells.text(row)!r}. Give 1 or 0.")
-    return cells.spread([text.lower() in TRUE for text in cells.texts], bool)
-
-
-def _states(table: pd.DataFrame, name: str | None, rows: Array, place: Place) -> Array:
-    if name is None:
-        return np.ones(len(rows), dtype=np.uint8)
-    cells = Cells.of(table[name].iloc[rows])
+def _symbols(sheet: Sheet, roles: Records, rows: Array, animal: Array, occasion: Array, n_occasions: int) -> Array:
+    symbols = np.zeros((animal.max() + 1, n_occasions), np.uint8)
+    if roles.state is None:
+        symbols[animal, occasion] = 1
+        return symbols
+    cells = Cells.of(sheet.frame[roles.state].iloc[rows])
     row = cells.first_row(lambda text: not (len(text) == 1 and text.isascii() and text.isalnum() and text != "0"))
     if row is not None:
         raise DataError(
-            f"{place(rows[row])}: the state is {cells.text(row)!r}. Give one letter, or a digit from 1 to 9."
+            f"{sheet.place(rows[row])}: the state is {cells.text(row)!r}. Give one letter, or a digit from 1 to 9."
         )
-    return cells.spread([ord(text) for text in cells.texts], np.uint8)
+    symbols[animal, occasion] = states = cells.spread([ord(text) for text in cells.texts], np.uint8)
+    if (clash := np.flatnonzero(symbols[animal, occasion] != states)).size:
+        raise DataError(
+            f"{sheet.place(rows[clash[0]])}: this animal has two states on one occasion. Keep one of its rows."
+        )
+    return symbols
 
 
-def _first_values(captures: pd.DataFrame, animal: Array) -> pd.DataFrame:
-    """Each animal's first value that is not missing."""
+def _frequencies(sheet: Sheet, roles: Records, rows: Array, animal: Array, occasion: Array, symbols: Array) -> Array:
+    freq = np.ones(len(symbols), dtype=int)
+    if roles.lost is None:
+        return freq
+    cells = Cells.of(sheet.frame[roles.lost])
+    if (row := cells.first_row(lambda text: text.lower() not in TRUE | FALSE | MISSING)) is not None:
+        raise DataError(f"{sheet.place(row)}: {roles.lost} is {cells.text(row)!r}. Give 1 or 0.")
+    lost = cells.spread([text.lower() in TRUE for text in cells.texts], bool)[rows]
+    last = symbols.shape[1] - 1 - (symbols[:, ::-1] > 0).argmax(axis=1)
+    if (early := np.flatnonzero(lost & (occasion < last[animal]))).size:
+        raise DataError(f"{sheet.place(rows[early[0]])}: this animal was lost, but is caught later. Correct one row.")
+    freq[animal[lost]] = -1
+    return freq
+
+
+def _doubt_misses(
+    columns: Mapping[str, Cells], varying: list[str], named: Sequence[str], symbols: Array, n_rows: int, place: Place
+) -> None:
+    unexplained = {name: cells for name, cells in columns.items() if name not in named}
+    refuse_misses(unexplained, place, has_every_search=False)
+    changing = {name: unexplained[name] for name in varying if name in unexplained}
+    if changing and lists_every_search(symbols > 0):
+        refuse_misses(changing, place, has_every_search=True)
+    if len(symbols) > 1 and n_rows == symbols.size > 20 and symbols.all():
+        warn("Every animal has a row at every time. If a column says which are captures, pass caught=.", DataWarning)
+
+
+def _warn_of_changes(varying: list[str], named: Sequence[str]) -> None:
+    if varying:
+        unasked = [name for name in varying if name not in named]
+        cure = f" To group animals by that value, name the column, as in groups={unasked[:1]}." if unasked else ""
+        warn(f"{listing(varying)} can change between captures. Each animal keeps its first value.{cure}", DataWarning)
+
+
+def _first_values(
+    table: pd.DataFrame, columns: Mapping[str, Cells], rows: Array, animal: Array
+) -> tuple[pd.DataFrame, list[str]]:
+    """Each animal's first value that is not missing, and the columns in which an animal has several."""
     varying, values, backward = [], {}, np.arange(len(animal))[::-1]
-    for name, column in captures.items():
-        cells = Cells.of(column)
+    for name, column in table.items():
+        cells = columns[name].rows(rows)
         known = cells.filled
         folded = pd.factorize(np.array([text.casefold() for text in cells.texts], object))[0]
         # Of the rows that are written to one animal, the last stays.
         first = np.zeros(animal.max() + 1, dtype=int)
-        for rows in (backward, backward[known[::-1]]):
-            first[animal[rows]] = rows
-        values[name] = column.iloc[first].reset_index(drop=True)
+        for order in (backward, backward[known[::-1]]):
+            first[animal[order]] = order
+        values[name] = column.iloc[rows[first]].reset_index(drop=True)
         if _varies(folded[cells.codes][known], animal[known]):
             varying.append(name)
         elif _varies(cells.codes[known], animal[known]):
             # One animal is both 'M' and 'm', so letter case means nothing in this column.
             spellings = np.array(cells.texts, object)[np.unique(folded, return_index=True)[1][folded]]
             values[name] = values[name].astype(object).mask(known[first], spellings[cells.codes[first]])
-    if varying:
-        warn(f"{listing(varying)} can change between captures. Each animal keeps its first value.", DataWarning)
-    return pd.DataFrame(values)
+    return pd.DataFrame(values), varying
 
 
 def _varies(codes: Array, animal: Array) -> bool:

@@ -10,8 +10,9 @@ import numpy as np
 import pandas as pd
 
 from ddml.arrays import Array
+from ddml.data.far_times import warn_of_far_times
 from ddml.data.reading.files import Table, as_frame
-from ddml.data.spatial_tables import checked_captures, checked_effort, checked_sites
+from ddml.data.spatial_tables import COLUMNS, checked_captures, checked_effort, checked_sites, of_marked_animals
 from ddml.data.traps import tables_from_traps
 from ddml.errors import DataError, label, listing
 
@@ -55,7 +56,26 @@ class SpatialData:
         bounds: Sequence[float] | None = None,
         reach: float | None = None,
     ) -> None:
-        captures, effort, sites = (as_frame(own, ["site"]) for own in (captures, effort, sites))
+        captures, effort, sites = (as_frame(table, ["site"], COLUMNS) for table in (captures, effort, sites))
+        self._load(of_marked_animals(captures), effort, sites, bounds, reach)
+        times = self._effort["time"].to_numpy()
+        warn_of_far_times(times, "", lambda row: f"effort: the time {label(times[row].item())}")
+
+    @classmethod
+    def _restored(cls, **given: Any) -> SpatialData:
+        """From tables that ddml itself has saved or made, and that must stay as they are."""
+        data = cls.__new__(cls)
+        data._load(**given)
+        return data
+
+    def _load(
+        self,
+        captures: pd.DataFrame,
+        effort: pd.DataFrame,
+        sites: pd.DataFrame,
+        bounds: Sequence[float] | None = None,
+        reach: float | None = None,
+    ) -> None:
         self._places, habitat = checked_sites(sites)
         self._effort, self._times = checked_effort(effort, self._places.index)
         self._captures = checked_captures(captures, self._effort, self._places.index)
@@ -102,6 +122,10 @@ class SpatialData:
             The distance between sites.
         times : list or dict, optional
             The time of each session, in the order of their numbers or by name. By default numbers are their own times.
+
+        Returns
+        -------
+        SpatialData
 
         Examples
         --------
@@ -161,7 +185,7 @@ class SpatialData:
         return float(np.median(KDTree(distinct).query(distinct, 2)[0][:, 1]))
 
     def _with_captures(self, captures: pd.DataFrame) -> SpatialData:
-        return SpatialData(**(self._given | {"captures": captures}))
+        return self._restored(**(self._given | {"captures": captures}))
 
     def _equals(self, other: SpatialData) -> bool:
         frames_equal = all(self._given[name].equals(other._given[name]) for name in ("captures", "effort", "sites"))

@@ -8,10 +8,13 @@ import pandas as pd
 
 from ddml.arrays import Array
 from ddml.data.by_time import find_column
-from ddml.data.cells import FALSE, MISSING, TRUE
+from ddml.data.cells import FALSE, MISSING, TRUE, Cells
+from ddml.data.identities import unmarked_rows
+from ddml.data.misses import first_miss
 from ddml.data.times import tidy_times
 from ddml.errors import DataError, DataWarning, label, listing, warn
 
+COLUMNS = ("id", "time", "year", "site", "count", "detector", "lost", "effort", "x", "y")
 _ALIKE = {
     "count": ("n", "freq", "frequency", "number", "detections", "captures"),
     "effort": ("days", "nights", "trap_nights", "trapnights", "hours", "occasions"),
@@ -42,7 +45,7 @@ def with_columns(
 def labels(table: pd.DataFrame, name: str, place: str) -> Array:
     if table[name].hasnans:
         raise DataError(f"{place}, row {table.index[table[name].isna()][0]}: {name} is missing. Fill it in.")
-    return np.array([label(own).strip() for own in table[name].tolist()], dtype=object)
+    return np.array([label(value).strip() for value in table[name].tolist()], dtype=object)
 
 
 def numbers(table: pd.DataFrame, name: str, place: str, least: float = -np.inf, *, whole: bool = False) -> Array:
@@ -58,7 +61,7 @@ def numbers(table: pd.DataFrame, name: str, place: str, least: float = -np.inf, 
 def flags(table: pd.DataFrame, name: str, place: str) -> Array:
     if name not in table:
         return np.zeros(len(table), dtype=bool)
-    texts = np.array([label(own).strip().lower() for own in table[name].tolist()])
+    texts = np.array([label(value).strip().lower() for value in table[name].tolist()])
     if (bad := np.flatnonzero(~np.isin(texts, [*TRUE, *_UNSET]))).size:
         raise DataError(f"{place}, row {table.index[bad[0]]}: {name} is {table[name].tolist()[bad[0]]!r}. Give 1 or 0.")
     return np.isin(texts, list(TRUE))
@@ -106,6 +109,31 @@ def checked_effort(effort: Any, sites: pd.Index) -> tuple[pd.DataFrame, Array]:
     return table[table["effort"] > 0].reset_index(drop=True), times
 
 
+def of_marked_animals(captures: Any) -> Any:
+    """Without the rows whose id is a word such as 'none'."""
+    if not isinstance(captures, pd.DataFrame) or (id := find_column(captures, ["id", "ids"])) is None:
+        return captures
+
+    def place(row: int) -> str:
+        return f"captures, row {captures.index[row]}"
+
+    if find_column(captures, ["count", "counts"]) is None:
+        refuse_misses_at_sites(captures)
+    cure = "Remove those rows to confirm that, or rename a real animal."
+    return captures[~unmarked_rows(Cells.of(captures[id]), place, None, cure)]
+
+
+def refuse_misses_at_sites(captures: pd.DataFrame) -> None:
+    for name, column in captures.items():
+        if str(name).lower() in COLUMNS or pd.api.types.infer_dtype(column) == "mixed":
+            continue
+        if (row := first_miss(str(name), Cells.of(column))) is not None:
+            raise DataError(
+                f"captures, row {captures.index[row]}: each row is taken as a capture, but the column {name!r} seems "
+                "to say that this one is not. Add a column 'count', with 0 for a miss and 1 for a capture."
+            )
+
+
 def checked_captures(captures: Any, effort: pd.DataFrame, sites: pd.Index) -> pd.DataFrame:
     """A row for each animal and row of effort: id, time, at (that row), count and lost."""
     table = with_columns(captures, "captures", ["id", "time", "site"], ["count", "detector", "lost"], time=["year"])
@@ -143,10 +171,10 @@ def checked_captures(captures: Any, effort: pd.DataFrame, sites: pd.Index) -> pd
 
 
 def _known_sites(table: pd.DataFrame, sites: pd.Index, place: str) -> Array:
-    own = labels(table, "site", place)
-    if (unknown := np.flatnonzero(sites.get_indexer(own) < 0)).size:
+    names = labels(table, "site", place)
+    if (unknown := np.flatnonzero(sites.get_indexer(names) < 0)).size:
         raise DataError(
-            f"{place}, row {table.index[unknown[0]]}: the site {own[unknown[0]]} is not in sites. Add it, or correct "
+            f"{place}, row {table.index[unknown[0]]}: the site {names[unknown[0]]} is not in sites. Add it, or correct "
             "the row."
         )
-    return own
+    return names

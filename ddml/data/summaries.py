@@ -63,6 +63,11 @@ class Summaries:
         ``n`` were caught, ``m`` of them marked and ``u`` unmarked; ``d`` were lost and ``R`` released,
         and ``r`` of these were caught again; ``z`` were missed, but caught both earlier and later.
 
+        Returns
+        -------
+        DataFrame
+            Indexed by time.
+
         Examples
         --------
         >>> import ddml
@@ -83,6 +88,11 @@ class Summaries:
 
         Each row is a time of release, and counts those animals by the time of their next capture. The
         last column, ``never``, holds the rest, so a row sums to the number released.
+
+        Returns
+        -------
+        DataFrame
+            Indexed by the time of release.
 
         Examples
         --------

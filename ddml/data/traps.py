@@ -11,7 +11,7 @@ import pandas as pd
 from ddml.arrays import Array
 from ddml.data.factors import as_factor
 from ddml.data.reading.secr import read_trap_table
-from ddml.data.spatial_tables import flags, labels, numbers, require_distinct, with_columns
+from ddml.data.spatial_tables import flags, labels, numbers, refuse_misses_at_sites, require_distinct, with_columns
 from ddml.errors import DataError, DataWarning, label, listing, warn
 
 _TRAP = ("trapid", "trap_id", "detector", "detectorid", "site", "station")
@@ -22,7 +22,7 @@ _MOST_SITES = 2_000_000
 def tables_from_traps(
     captures: Any, traps: Any, buffer: float, spacing: float, times: Sequence[float] | Mapping[Any, float] | None
 ) -> dict[str, Any]:
-    if not all(isinstance(own, Real) for own in (buffer, spacing)) or not 0 < spacing <= buffer < np.inf:
+    if not all(isinstance(length, Real) for length in (buffer, spacing)) or not 0 < spacing <= buffer < np.inf:
         raise DataError(
             f"buffer is {buffer!r} and spacing {spacing!r}. Give distances above 0, with the buffer the larger."
         )
@@ -37,6 +37,8 @@ def tables_from_traps(
         ["lost", "count"],
         **aliases,
     )
+    if "count" not in caught:
+        refuse_misses_at_sites(caught)
     traps["trap"] = labels(traps, "trap", "traps")
     require_distinct(traps, ["trap"], "traps", "Give each trap one row.")
     places = np.column_stack([numbers(traps, name, "traps") for name in "xy"])
@@ -63,8 +65,8 @@ def tables_from_traps(
         raise DataError(f"captures, row {caught.index[idle[0]]}: the trap had no effort then. Correct it or usage.")
     effort = pd.concat(
         [
-            detectors.assign(time=own, effort=traps.get("effort", usage[:, :n].sum(axis=1)))
-            for own, n in lengths.items()
+            detectors.assign(time=session, effort=traps.get("effort", usage[:, :n].sum(axis=1)))
+            for session, n in lengths.items()
         ],
         ignore_index=True,
     )
@@ -104,7 +106,9 @@ def _session_times(caught: pd.DataFrame, times: Any) -> Array:
         return numeric.to_numpy()
     sessions = as_factor(numeric if numeric.notna().all() else names)
     if isinstance(times, Mapping):
-        times = [{label(name): time for name, time in times.items()}.get(label(own)) for own in sessions.categories]
+        times = [
+            {label(name): time for name, time in times.items()}.get(label(session)) for session in sessions.categories
+        ]
     elif numeric.hasnans and names.str.replace(r"[0-9]+$", "", regex=True).nunique() > 1:
         raise DataError(
             f"The names of the sessions, {listing(sessions.categories)}, do not give their order. Pass the time of "
@@ -140,11 +144,15 @@ def _usage(traps: pd.DataFrame, n_occasions: int) -> Array:
         return np.ones((len(traps), n_occasions))
     # Either a digit for each occasion, or numbers with spaces between.
     rows = [text.split() if " " in text else list(text) for text in labels(traps, "usage", "traps")]
-    for row, own in zip(traps.index, rows, strict=True):
-        is_binary = set(own) <= {"0", "1"}
-        if len(own) < n_occasions or (len(own) > n_occasions and not is_binary) or not all(map(_AMOUNT.fullmatch, own)):
+    for row, amounts in zip(traps.index, rows, strict=True):
+        is_binary = set(amounts) <= {"0", "1"}
+        if (
+            len(amounts) < n_occasions
+            or (len(amounts) > n_occasions and not is_binary)
+            or not all(map(_AMOUNT.fullmatch, amounts))
+        ):
             raise DataError(
                 f"traps, row {row}: usage needs a number for each of {n_occasions} occasions, as in '11011'. For a "
                 "session's total, call the column 'effort'."
             )
-    return np.array([own[:n_occasions] for own in rows], dtype=float)
+    return np.array([amounts[:n_occasions] for amounts in rows], dtype=float)

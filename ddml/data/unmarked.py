@@ -25,11 +25,11 @@ def with_unmarked_rows(counts: Any, marked: pd.DataFrame, groups: Sequence[str],
     classes = marked[list(groups)].drop_duplicates() if groups else pd.DataFrame(index=[0])
     parts, texts, n_used = [], history_texts(np.eye(len(times), dtype=bool)), 0
     for row in range(len(classes)):
-        levels, own = classes.iloc[[row]], counts
+        levels, of_group = classes.iloc[[row]], counts
         for name in groups:
-            own = own[own[name].astype(object).map(label) == label(levels[name].tolist()[0])]
+            of_group = of_group[of_group[name].astype(object).map(label) == label(levels[name].tolist()[0])]
         place = " for ".join(["counts", *(label(levels[name].tolist()[0]) for name in groups)])
-        numbers, n_used = counts_by_occasion(own, times, place, whole=True), n_used + len(own)
+        numbers, n_used = counts_by_occasion(of_group, times, place, whole=True), n_used + len(of_group)
         if np.isnan(numbers).any():
             raise DataError(
                 f"{place} is missing at time {listing(times[np.isnan(numbers)])}. Unmarked animals must be counted "

@@ -1,22 +1,27 @@
 """Tables that hold no capture histories: yearly values, m-arrays and the files of a spatial study."""
 
-import re
 from collections.abc import Collection
 from typing import Any, TypeAlias
 
 import pandas as pd
 
-from ddml.data.by_time import TIME_NAMES
-from ddml.data.marrays import checked_marray
-from ddml.data.reading.grid import Grid, padded_blocks, text_grid
-from ddml.data.reading.table import text_table, typed
+from ddml.data.by_time import TIME_NAMES, find_column
+from ddml.data.far_times import warn_of_far_times
+from ddml.data.frames import as_pandas
+from ddml.data.marrays import checked_marray, is_marray_column
+from ddml.data.reading.grid import Grid, text_grid
+from ddml.data.reading.table import text_table
 from ddml.data.reading.text import Source, decoded, is_workbook, read_content
-from ddml.data.reading.workbook import sheet_rows
+from ddml.data.reading.workbook import sheet_grid
+from ddml.data.sheet import Sheet
+from ddml.data.totals import without_totals
 from ddml.errors import DataError
 
 Table: TypeAlias = pd.DataFrame | Source
 
 LABELS = ("usage", "session", "site", "trap", "trapid", "detector", "station")
+# Models take a gap in these columns for a year without data, so a slip must not become one.
+_OF_MODELS = (*TIME_NAMES, "count", "estimate", "se", "abundance", "broods", "fledglings")
 
 
 def opened(
@@ -25,7 +30,7 @@ def opened(
     """A workbook's sheet or a file's text, and the name to use in messages."""
     content, name = read_content(source)
     if isinstance(content, bytes) and is_workbook(content):
-        return Grid.of(name, padded_blocks(sheet_rows(content, name, sheet), name), is_sheet=True), name
+        return sheet_grid(content, name, sheet), name
     if sheet is not None:
         raise DataError(f"{name} is no .xlsx workbook, so it has no sheets. Leave sheet out.")
     return decoded(content, encoding, name, known), name
@@ -36,21 +41,44 @@ def read_table(source: Source, *, sheet: str | None = None, encoding: str | None
 
     Titles, encodings, delimiters, decimal commas and missing values are handled as by `read`, and ids stay text.
 
+    Parameters
+    ----------
+    source : path or open file
+    sheet, encoding : str, optional
+        As in `read`.
+
+    Returns
+    -------
+    DataFrame
+
     Examples
     --------
     >>> import ddml, io
     >>> ddml.read_table(io.StringIO("Rainfall\\n\\nyear;rain\\n2001;3,5\\n2002;NA"))["rain"].tolist()
     [3.5, nan]
     """
-    content, name = opened(source, encoding, sheet)
-    grid = content if isinstance(content, Grid) else text_grid(content, name, TIME_NAMES)
-    return table_of(grid, TIME_NAMES).reset_index(drop=True)
+    grid = _grid_of(source, TIME_NAMES, sheet, encoding)
+    table = table_of(grid, TIME_NAMES, (), _OF_MODELS)
+    if (name := find_column(table, ["year"])) is not None and table[name].dtype.kind in "if":
+        years = table[name].to_numpy()
+        warn_of_far_times(years, "years", lambda row: f"{grid.place(table.index[row])}: the year {years[row]:g}")
+    return table.reset_index(drop=True)
 
 
 def read_marray(source: Source, *, sheet: str | None = None, encoding: str | None = None) -> pd.DataFrame:
     """Read an m-array: a row for each ``year`` of release, a column for each later year, and a column ``never``.
 
     A column ``released`` may stand in place of the last. Cells before a release may be blank.
+
+    Parameters
+    ----------
+    source : path or open file
+    sheet, encoding : str, optional
+        As in `read`.
+
+    Returns
+    -------
+    DataFrame
 
     Examples
     --------
@@ -59,26 +87,63 @@ def read_marray(source: Source, *, sheet: str | None = None, encoding: str | Non
     [20, 26]
     """
     name = str(getattr(source, "name", source if isinstance(source, str) else "The m-array"))
-    return checked_marray(read_table(source, sheet=sheet, encoding=encoding), name)
+    table = table_of(_grid_of(source, TIME_NAMES, sheet, encoding), TIME_NAMES, (), None)
+    return checked_marray(table.reset_index(drop=True), name)
 
 
-def as_frame(source: Any, keys: Collection[str]) -> Any:
-    """A file's rows by their line numbers; anything else as it is."""
+def as_frame(source: Any, keys: Collection[str], used: Collection[str] | None = _OF_MODELS) -> Any:
+    """A frame, or a file's rows by their line numbers; anything else as it is.
+
+    `keys` name the column that every row fills. Faults are refused in the columns that are `used`, and None stands for
+    those of an m-array.
+    """
+    if isinstance(source := as_pandas(source), pd.DataFrame):
+        if not all(isinstance(name, str) for name in source.columns[source.columns.duplicated()]):
+            return source
+        return _sound(Sheet(source).with_distinct_names("The frame"), keys, used)[0].frame
     if not isinstance(source, str) and not hasattr(source, "__fspath__") and not hasattr(type(source), "read"):
         return source
-    content, name = opened(source, None, None)
-    return table_of(content if isinstance(content, Grid) else text_grid(content, name, keys), keys, LABELS)
+    return table_of(_grid_of(source, keys), keys, LABELS, used)
 
 
-def table_of(grid: Grid, keys: Collection[str], verbatim: Collection[str] = ()) -> pd.DataFrame:
+def headed_sheet(grid: Grid, keys: Collection[str]) -> Sheet:
     sizes = [sum(map(bool, cells)) for cells in grid.top]
     if (row := grid.row_with(keys)) is None:
         # R leaves the column of row names without a header.
         row = next(row for row, size in enumerate(sizes) if size >= max(max(sizes) - 1, min(max(sizes), 2)))
-    table = text_table(grid, row + 1, grid.top[row])
-    for name in (name for name in table if name.lower() in verbatim):
+    return text_table(grid, row + 1, grid.top[row])
+
+
+def table_of(
+    grid: Grid, keys: Collection[str], verbatim: Collection[str], used: Collection[str] | None
+) -> pd.DataFrame:
+    sheet, strict = _sound(headed_sheet(grid, keys), keys, used)
+    texts = {}
+    for name in (name for name in sheet.frame if name.lower() in verbatim):
+        column = sheet.frame[name].astype(object)
         # Some programs write every whole number with a point.
-        if all(re.fullmatch(r"[0-9]+\.0", text) for text in table[name].cat.categories):
-            table[name] = table[name].cat.rename_categories(lambda text: text[:-2])
-    texts = {name: table[name].astype(object).where(table[name] != "") for name in table if name.lower() in verbatim}
-    return typed(table.assign(**texts), lambda row: grid.place(table.index[row]))
+        if column.str.fullmatch(r"[0-9]+\.0").all():
+            column = column.str[:-2]
+        texts[name] = column.where(column != "")
+    return sheet.with_frame(sheet.frame.assign(**texts)).typed(used=strict)
+
+
+def _grid_of(source: Source, keys: Collection[str], sheet: str | None = None, encoding: str | None = None) -> Grid:
+    content, name = opened(source, encoding, sheet)
+    return content if isinstance(content, Grid) else text_grid(content, name, keys)
+
+
+def _sound(sheet: Sheet, keys: Collection[str], used: Collection[str] | None) -> tuple[Sheet, list[str]]:
+    """The rows that are data, and the columns that are used."""
+    words = {name: str(name).strip().lower() for name in sheet.frame}
+    strict = [name for name, word in words.items() if _is_used(word, used)]
+    filled = [name for name, word in words.items() if word in keys][:1]
+    firsts = [name for name in sheet.frame.columns[:1] if words[name] in (*LABELS, "id")]
+    sheet = without_totals(sheet, filled, firsts)
+    sheet.require_sound(strict)
+    sheet.warn_of_flaws()
+    return sheet, strict
+
+
+def _is_used(word: str, used: Collection[str] | None) -> bool:
+    return is_marray_column(word) if used is None else not {word, word.removesuffix("s"), f"{word}s"}.isdisjoint(used)

@@ -18,6 +18,8 @@ from ddml.data.cells import Cells
 from ddml.errors import DataError
 
 LONGEST_TITLE = 50
+# Stands for a formula whose result the workbook does not hold.
+UNSTORED = "\N{OBJECT REPLACEMENT CHARACTER}formula"
 _DELIMITERS = "\t;|, "
 _CHUNK, _CHARACTERS, _MOST_CELLS, _MOST_COLUMNS = 2000, 500_000, 1e8, 20_000
 
@@ -41,9 +43,10 @@ class Grid:
     columns: list[Cells]
     lines: Array
     widths: Array | None
+    delimiter: str = ""
 
     @classmethod
-    def of(cls, name: str, blocks: Iterable[Block], *, is_sheet: bool = False) -> "Grid":
+    def of(cls, name: str, blocks: Iterable[Block], delimiter: str) -> "Grid":
         # Each block shrinks to its distinct texts at once, so that the cells are never all in memory.
         parts, lines, widths, n_rows = list[list[tuple[Array, Array]]](), [], [], 0
         for block in blocks:
@@ -52,21 +55,22 @@ class Grid:
             widths.append(block.widths)
             _require_few(name, (n_rows := n_rows + len(block.lines)), max(map(len, parts)))
         columns = [_joined(parts, position, lines) for position in range(max(map(len, parts), default=0))]
-        kept = np.flatnonzero(reduce(np.logical_or, (own.filled for own in columns), np.zeros(n_rows, dtype=bool)))
+        kept = np.flatnonzero(reduce(np.logical_or, (cells.filled for cells in columns), np.zeros(n_rows, dtype=bool)))
         if not kept.size:
             raise DataError(f"{name} is empty. It should hold a table.")
-        columns = [Cells(own.codes[kept], own.texts) for own in columns]
-        return cls(name, columns, np.concatenate(lines)[kept], None if is_sheet else np.concatenate(widths)[kept])
+        if kept.size < n_rows:
+            columns = [Cells(cells.codes[kept], cells.texts) for cells in columns]
+        return cls(name, columns, np.concatenate(lines)[kept], np.concatenate(widths)[kept], delimiter)
 
     @cached_property
     def top(self) -> list[list[str]]:
         """The rows among which a header may be."""
-        return [[own.text(row) for own in self.columns] for row in range(min(LONGEST_TITLE, len(self.lines)))]
+        return [[cells.text(row) for cells in self.columns] for row in range(min(LONGEST_TITLE, len(self.lines)))]
 
     def row_with(self, keys: Collection[str]) -> int | None:
         """The fullest row that names one of these columns, since a title may do so too."""
         rows = [row for row, cells in enumerate(self.top) if any(cell.casefold() in keys for cell in cells)]
-        return max(rows, key=lambda row: sum(map(bool, self.top[row])), default=None)
+        return max(rows, key=lambda row: len({*self.top[row]} - {""}), default=None)
 
     def place(self, line: int) -> str:
         return f"{self.name}, {'row' if self.widths is None else 'line'} {line}"
@@ -76,13 +80,13 @@ def text_grid(text: str, name: str, keys: Collection[str]) -> Grid:
     delimiter = _delimiter(text, keys)
     try:
         if delimiter != " " and (plain := _unquoted(text, delimiter)) is not None:
-            return Grid.of(name, _split_blocks(plain, delimiter, name))
-        return Grid.of(name, padded_blocks(_rows(text, delimiter), name))
+            return Grid.of(name, _split_blocks(plain, delimiter, name), delimiter)
+        return Grid.of(name, _padded_blocks(_rows(text, delimiter), name), delimiter)
     except csv.Error as error:
         raise DataError(f"{name}, {error}. Check the quotation marks there.") from None
 
 
-def padded_blocks(rows: Rows, name: str) -> Iterator[Block]:
+def _padded_blocks(rows: Rows, name: str) -> Iterator[Block]:
     while chunk := list(itertools.islice(rows, _CHUNK)):
         widths = [len(row) for _, row in chunk]
         _require_few(name, len(chunk), widest := max(*widths, 1))
@@ -100,14 +104,14 @@ def _require_few(name: str, n_rows: int, n_columns: int) -> None:
 
 def _joined(parts: list[list[tuple[Array, Array]]], position: int, lines: list[Array]) -> Cells:
     blank = np.array([""], dtype=object)
-    own = [
+    pieces = [
         part[position] if position < len(part) else (np.zeros(len(rows), dtype=np.int32), blank)
         for part, rows in zip(parts, lines, strict=True)
     ]
-    distinct = Cells.of(np.concatenate([texts for _, texts in own]))
-    starts = np.cumsum([0, *(len(texts) for _, texts in own)])
+    distinct = Cells.of(np.concatenate([texts for _, texts in pieces]))
+    starts = np.cumsum([0, *(len(texts) for _, texts in pieces)])
     return Cells(
-        np.concatenate([distinct.codes[codes + start] for (codes, _), start in zip(own, starts, strict=False)]),
+        np.concatenate([distinct.codes[codes + start] for (codes, _), start in zip(pieces, starts, strict=False)]),
         distinct.texts,
     )
 
@@ -135,7 +139,7 @@ def _split_blocks(text: str, delimiter: str, name: str) -> Iterator[Block]:
             cells = np.fromiter(chunk.replace("\n", delimiter).split(delimiter), dtype=object, count=len(marks))
             yield Block(cells.reshape(len(widths), -1), line + np.arange(len(widths)), widths)
         else:
-            yield from padded_blocks(enumerate((own.split(delimiter) for own in chunk.split("\n")), start=line), name)
+            yield from _padded_blocks(enumerate((row.split(delimiter) for row in chunk.split("\n")), start=line), name)
         line += len(widths)
 
 

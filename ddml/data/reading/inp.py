@@ -14,6 +14,8 @@ from ddml.data.cells import Cells
 from ddml.data.checks import Place
 from ddml.data.reading.grid import LONGEST_TITLE
 from ddml.data.reading.layouts import LAYOUTS
+from ddml.data.sheet import Sheet
+from ddml.data.spellings import doubt_thousands
 from ddml.errors import DataError, DataWarning, listing, warn
 
 _COMMENT = re.compile(r"/\*.*?(\*/|\Z)", re.DOTALL)
@@ -44,10 +46,8 @@ def is_inp(text: str) -> bool:
     return any(map(_RECORD.fullmatch, lines[: None if has_semicolons else 1])) or bool(_SPANNING.match(" ".join(lines)))
 
 
-def parse_inp(
-    text: str, name: str, groups: Mapping[str, Sequence[Any]], covariates: Sequence[str]
-) -> tuple[pd.DataFrame, Place]:
-    """A row for each history and group that has animals, and the place of each."""
+def parse_inp(text: str, name: str, groups: Mapping[str, Sequence[Any]], covariates: Sequence[str]) -> Sheet:
+    """A row for each history and group that has animals."""
     # A file with no semicolon at all has a record a line.
     text = text + ";" if ";" in text else text.replace("\n", ";\n") + ";"
 
@@ -55,8 +55,13 @@ def parse_inp(
         start = next(itertools.islice(_START.finditer(text), record, None)).start()
         return text.count("\n", 0, start) + 1
 
-    histories, numbers = _records(text, lambda record: f"{name}, line {line_of(record)}")
+    def place(record: int) -> str:
+        return f"{name}, line {line_of(record)}"
+
+    histories, numbers, words = _records(text, place)
     labels = _group_labels(groups, covariates, numbers, name)
+    for position, title in enumerate([*["freq"] * len(labels), *covariates]):
+        doubt_thousands(title, words.rows(slice(position, None, numbers.shape[1])), place)
     freq = numbers[:, : len(labels)]
     rows, columns = np.nonzero(freq)
     if not rows.size:
@@ -72,14 +77,14 @@ def parse_inp(
         warn(f"{name}: the group {listing(labels[empty])} has no animals, and is left out.", DataWarning)
     frame = pd.DataFrame({"ch": histories[rows], "freq": freq[rows, columns]})
     for position, group in enumerate(groups):
-        frame[group] = pd.Series([own[position] for own in labels]).iloc[columns].to_numpy()
+        frame[group] = pd.Series([levels[position] for levels in labels]).iloc[columns].to_numpy()
     for position, covariate in enumerate(covariates):
         frame[covariate] = numbers[rows, len(labels) + position]
-    return frame, lambda row: f"{name}, line {line_of(rows[row])}"
+    return Sheet(frame, lambda row: f"{name}, line {line_of(rows[row])}")
 
 
-def _records(text: str, place: Place) -> tuple[Array, Array]:
-    """Each record's history, and its numbers."""
+def _records(text: str, place: Place) -> tuple[Array, Array, Cells]:
+    """Each record's history and its numbers, and the numbers as they were written."""
     words = np.array(text.replace(";", " ; ").split(), dtype=object)
     ends = np.flatnonzero(words == ";")
     sizes = np.diff(ends, prepend=-1) - 1
@@ -102,7 +107,7 @@ def _records(text: str, place: Place) -> tuple[Array, Array]:
             f"{place(bad // (usual - 1))}: {cells.text(bad)!r} is not a number. Frequencies and covariates are numbers "
             "with a decimal point, and a .inp file allows no missing values."
         )
-    return table[:, 0], cells.spread(cells.texts, float).reshape(len(table), -1)
+    return table[:, 0], cells.spread(cells.texts, float).reshape(len(table), -1), cells
 
 
 def _group_labels(

@@ -94,7 +94,7 @@ def _evident_encoding(content: bytes) -> str | None:
         if content.startswith(mark):
             return encoding
     # Without a mark, UTF-16 shows in the zero byte beside each ASCII character.
-    for encoding, high_bytes in (("utf-16-le", content[1::2]), ("utf-16-be", content[::2])):
+    for encoding, high_bytes in (("utf-16-le", content[1:_SAMPLE:2]), ("utf-16-be", content[:_SAMPLE:2])):
         if high_bytes.count(0) > 0.8 * len(high_bytes):
             return encoding
     return None
