@@ -59,10 +59,15 @@ def marked_only(sheet: Sheet, animals: Animals) -> Sheet:
 
 def finished(sheet: Sheet, animals: Animals, layout: str, occasions: Occasions) -> Reading:
     sheet.warn_of_flaws()
+    id = animal_id_column(sheet.frame, animals.id)
+    # A file's column is still codes here, among which a repeat is far quicker to find.
+    has_repeats = id is not None and (
+        sheet.frame[id].dtype != "category" or sheet.frame[id].cat.codes.duplicated().any()
+    )
     if animals.id and sheet.is_text:
         sheet = sheet.with_frame(sheet.frame.astype({animals.id: object}))
     frame = sheet.typed(animals.named)
-    if id := animal_id_column(frame, animals.id):
+    if id and has_repeats:
         warn_of_repeated_ids(frame[id], sheet.place)
     if "freq" not in frame:
         _warn_of_counts(frame, animals, has_ids=bool(id))

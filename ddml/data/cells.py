@@ -60,7 +60,13 @@ class Cells(NamedTuple):
 
     def spread(self, values: Any, dtype: Any = None) -> Array:
         """A value for each text, as one for each row."""
-        return np.array(values, dtype=dtype)[self.codes]
+        is_text = dtype is object and isinstance(values, list)
+        return (np.fromiter(values, object, len(values)) if is_text else np.array(values, dtype=dtype))[self.codes]
+
+
+def history_series(texts: Array, index: pd.Index | None = None) -> pd.Series:
+    """As objects, since pandas' text type would be unpacked again at once for the checks."""
+    return pd.Series(texts, index, dtype=object)
 
 
 def joined_texts(column: pd.Series) -> str:

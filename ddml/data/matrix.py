@@ -10,7 +10,7 @@ import pandas as pd
 
 from ddml.arrays import Array
 from ddml.data.animal_rows import Animals, finished, marked_only
-from ddml.data.cells import FALSE, MISSING, TRUE, Cells, as_text
+from ddml.data.cells import FALSE, MISSING, TRUE, Cells, as_text, history_series
 from ddml.data.checks import Place, is_identifier_name, require_few_occasions
 from ddml.data.far_times import warn_of_far_times
 from ddml.data.headers import occasions_of, series_among
@@ -81,7 +81,9 @@ def from_occasion_columns(
         _warn_of_binary_covariates(frame, others)
     columns = {name: Cells.of(sheet.frame[name]) for name in occasions.names}
     symbols = _symbols(columns, sheet.place, blank, has_states, warns=not chosen)
-    frame = frame.assign(ch=history_texts(symbols))[["ch", *frame.columns.drop("ch", errors="ignore")]]
+    frame = frame.assign(ch=history_series(history_texts(symbols), frame.index))[
+        ["ch", *frame.columns.drop("ch", errors="ignore")]
+    ]
     layout = f"one column an occasion, {occasions.names[0]} to {occasions.names[-1]}"
     return finished(sheet.with_frame(frame), animals, layout, occasions)
 

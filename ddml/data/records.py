@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ddml.arrays import Array
-from ddml.data.cells import FALSE, MISSING, TRUE, Cells
+from ddml.data.cells import FALSE, MISSING, TRUE, Cells, history_series
 from ddml.data.checks import Place
 from ddml.data.identities import MissingIds, check_ids, unmarked_rows
 from ddml.data.matrix import history_texts
@@ -64,7 +64,7 @@ def from_capture_rows(sheet: Sheet, roles: Records, named: Sequence[str]) -> Rea
         _doubt_misses(columns, varying, named, symbols, len(rows), sheet.place)
     _warn_of_changes(varying, named)
     names = np.fromiter(ids.texts, object, len(ids.texts))[is_known]
-    frame = pd.DataFrame({"ch": history_texts(symbols), "freq": freq, roles.id: names}).join(values)
+    frame = pd.DataFrame({"ch": history_series(history_texts(symbols)), "freq": freq, roles.id: names}).join(values)
     if repeats := len(rows) - np.count_nonzero(symbols):
         notes.append(f"{repeats} repeated capture(s) within an occasion count once")
     if words := listed_words(roles.occasions):

@@ -9,7 +9,7 @@ from collections.abc import Collection
 import pandas as pd
 
 from ddml.arrays import Array
-from ddml.data.cells import MISSING, Cells
+from ddml.data.cells import MISSING, Cells, history_series
 from ddml.data.checks import Place, is_identifier_name
 from ddml.errors import DataError, DataWarning, warn
 
@@ -44,7 +44,8 @@ def typed(
     has_commas = any(_DECIMAL_COMMA.fullmatch(text) for cells in texts.values() for text in cells.texts[:20])
     columns = dict(table.items())
     for title, cells in texts.items():
-        columns[title] = _converted(title, cells, place, title in labels, title in used, has_commas)
+        values = _converted(title, cells, place, title in labels, title in used, has_commas)
+        columns[title] = history_series(values, table.index) if title == "ch" else values
     return pd.DataFrame(columns, index=table.index)
 
 
@@ -68,7 +69,9 @@ def doubt_thousands(title: str, cells: Cells, place: Place, *, beside_decimal_co
 def _converted(title: str, cells: Cells, place: Place, is_label: bool, is_used: bool, has_commas: bool) -> Array:
     if title == "ch":
         # Spreadsheets protect text with a leading apostrophe, or as ="0110".
-        bare = [_PROTECTED.sub(r"\1\2", text) if text[:1] in "'=" else text for text in cells.texts]
+        joined, bare = "".join(cells.texts), cells.texts
+        if "'" in joined or "=" in joined:
+            bare = [_PROTECTED.sub(r"\1\2", text) for text in bare]
         return cells.spread(bare, object)
     values = [None if len(text) < 5 and text.lower() in MISSING else text for text in cells.texts]
     if is_identifier_name(title):

@@ -125,7 +125,8 @@ def table_of(
         if column.str.fullmatch(r"[0-9]+\.0").all():
             column = column.str[:-2]
         texts[name] = column.where(column != "")
-    return sheet.with_frame(sheet.frame.assign(**texts)).typed(used=strict)
+    table = sheet.with_frame(sheet.frame.assign(**texts)).typed(used=strict)
+    return table.assign(ch=table["ch"].infer_objects()) if "ch" in table else table
 
 
 def _grid_of(source: Source, keys: Collection[str], sheet: str | None = None, encoding: str | None = None) -> Grid:

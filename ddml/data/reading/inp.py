@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from ddml.arrays import Array
-from ddml.data.cells import Cells
+from ddml.data.cells import Cells, history_series
 from ddml.data.checks import Place
 from ddml.data.reading.grid import LONGEST_TITLE
 from ddml.data.reading.layouts import LAYOUTS
@@ -75,7 +75,7 @@ def parse_inp(text: str, name: str, groups: Mapping[str, Sequence[Any]], covaria
         )
     for empty in np.flatnonzero(~freq.any(axis=0)):
         warn(f"{name}: the group {listing(labels[empty])} has no animals, and is left out.", DataWarning)
-    frame = pd.DataFrame({"ch": histories[rows], "freq": freq[rows, columns]})
+    frame = pd.DataFrame({"ch": history_series(histories[rows]), "freq": freq[rows, columns]})
     for position, group in enumerate(groups):
         frame[group] = pd.Series([levels[position] for levels in labels]).iloc[columns].to_numpy()
     for position, covariate in enumerate(covariates):
@@ -85,7 +85,7 @@ def parse_inp(text: str, name: str, groups: Mapping[str, Sequence[Any]], covaria
 
 def _records(text: str, place: Place) -> tuple[Array, Array, Cells]:
     """Each record's history and its numbers, and the numbers as they were written."""
-    words = np.array(text.replace(";", " ; ").split(), dtype=object)
+    words = np.fromiter(text.replace(";", " ; ").split(), dtype=object)
     ends = np.flatnonzero(words == ";")
     sizes = np.diff(ends, prepend=-1) - 1
     words, sizes = np.delete(words, ends), sizes[sizes > 0]

@@ -1,6 +1,7 @@
 """From a file or a frame, and the user's options, to a row for each history."""
 
 import re
+import string
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -125,7 +126,7 @@ def _from_inp(text: str, name: str, request: Request) -> Reading:
         )
     sheet = parse_inp(text := without_comments(text, name), name, request.levels, request.covariates)
     # Most files have no letter, and so no label of a total to look for.
-    sheet = sheet if text.lower() == text.upper() else without_totals(sheet, ["ch"])
+    sheet = without_totals(sheet, ["ch"]) if any(letter in text for letter in string.ascii_letters) else sheet
     return _from_counted(sheet, request, "a MARK .inp file")
 
 
