@@ -13,7 +13,8 @@ import pandas as pd
 from joblib import Parallel, delayed
 
 import ddml
-from ddml.density.bootstrap import Hypothesis
+from ddml.results.density.slopes import null_fit
+from ddml.results.results import fit_of
 from tests.populations import gompertz_study
 
 SCENARIOS = list(itertools.product((5, 10, 15), (0.98, 1.0, 1.4), (0.0, -0.2, -0.4, -0.8)))
@@ -34,9 +35,9 @@ def fitted(scenario, replicate):
 
 def roots_at(fit, slope, seeds):
     """The observed root for this slope, and that of each resample."""
-    design, row = fit.model._design, fit.model.exog_names.index("lam.density")
+    design, row = fit_of(fit).problem.design, fit.model.exog_names.index("lam.density")
     index = design.outer[row]
-    null = Hypothesis.fitted(fit.model, fit._marginal, {index: slope / design.to_coefficients[row, index]})
+    null = null_fit(fit_of(fit), {index: slope / design.to_coefficients[row, index]})
     return [np.nan] * (1 + len(seeds)) if null is None else [null.root, *map(null.resample, seeds)]
 
 

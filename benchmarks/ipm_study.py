@@ -11,8 +11,9 @@ from scipy.special import expit
 
 import ddml
 from benchmarks.studies import main
-from ddml.density.bootstrap import Hypothesis
-from ddml.density.integrated.results import growth_statistic
+from ddml.models.integrated.regression import growth_statistic
+from ddml.results.density.slopes import every_slope, null_fit
+from ddml.results.results import fit_of
 
 RATES = {"phi_juvenile": (0.0, -0.05, 0.15), "phi_adult": (1.735, -0.02, 0.2), "fecundity": (1.386, -0.01, 0.1)}
 RESAMPLES = 3
@@ -50,11 +51,9 @@ def level(rng, detection):
         if data.annual["count"].all():
             break
     fit, found = converged_fit(data), {}
-    every = [index for own in fit.model._design.slopes.values() for index in own]
-    for name, held in (fit.model._design.slopes | {"all": every, "lam": every}).items():
-        null = Hypothesis.fitted(
-            fit.model, fit._marginal, dict.fromkeys(held, 0.0), growth_statistic if name == "lam" else None
-        )
+    every = every_slope(fit := fit_of(fit))
+    for name, held in (fit.problem.design.slopes | {"all": every, "lam": every}).items():
+        null = null_fit(fit, dict.fromkeys(held, 0.0), statistic=growth_statistic if name == "lam" else None)
         seeds = np.random.SeedSequence(rng.integers(2**32)).spawn(RESAMPLES)
         roots = [null.root, *map(null.resample, seeds)] if null else [np.nan] * (1 + RESAMPLES)
         found[name] = np.array(roots) * (-1 if name == "all" else 1)

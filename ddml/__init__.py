@@ -10,14 +10,8 @@ from ddml.data.reading.files import read_marray, read_table
 from ddml.data.reading.read import read
 from ddml.data.sample import load_sample
 from ddml.data.spatial import SpatialData
-from ddml.density.barker import BarkerRegression
-from ddml.density.integrated.individuals import simulate_population
-from ddml.density.integrated.model import IPM
-from ddml.density.joint import JointPradel
+from ddml.density.barker.model import BarkerRegression
 from ddml.density.planning.power import power
-from ddml.density.pradel import DensityPradel
-from ddml.density.selection import density_models
-from ddml.density.spatial.model import DensitySCR
 from ddml.errors import (
     ConvergenceWarning,
     DataError,
@@ -29,25 +23,32 @@ from ddml.errors import (
     ReliabilityWarning,
 )
 from ddml.loading import load
-from ddml.models.cjs import CJS
-from ddml.models.count_index import CountIndexPradel
 from ddml.models.custom import CustomModel
-from ddml.models.jolly_seber import JollySeber
-from ddml.models.multistate import Multistate
-from ddml.models.origins import Origins
-from ddml.models.popan import POPAN
-from ddml.models.pradel import Pradel
-from ddml.models.projection import asymptotic_growth
-from ddml.models.robust_design import RobustDesign
-from ddml.models.robust_pradel import RobustPradel
-from ddml.models.seniority import Seniority
+from ddml.models.density.joint import JointPradel
+from ddml.models.density.pradel import DensityPradel
+from ddml.models.integrated.individuals import simulate_population
+from ddml.models.integrated.model import IPM
+from ddml.models.open.count_index import CountIndexPradel
+from ddml.models.open.jolly_seber import JollySeber
+from ddml.models.open.popan import POPAN
+from ddml.models.open.pradel import Pradel
+from ddml.models.robust.design import RobustDesign
+from ddml.models.robust.pradel import RobustPradel
+from ddml.models.spatial.model import DensitySCR
+from ddml.models.states.multistate import Multistate
+from ddml.models.states.origins import Origins
+from ddml.models.survival.cjs import CJS
+from ddml.models.survival.seniority import Seniority
+from ddml.results.projection import asymptotic_growth
+from ddml.selection.density import density_models
 from ddml.selection.deviance import analysis_of_deviance
 from ddml.selection.fit_set import fit_set
 from ddml.selection.goodness import goodness_of_fit
 from ddml.selection.model_set import compare
 from ddml.selection.variance import variance_components
+from ddml.version import VERSION
 
-__version__ = "0.1.0"
+__version__ = VERSION
 
 __all__ = [
     "CJS",

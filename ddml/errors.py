@@ -64,7 +64,7 @@ class DataWarning(DdmlWarning):
     >>> import ddml, warnings
     >>> with warnings.catch_warnings(record=True, action="always") as given:
     ...     data = ddml.Histories.from_matrix([[1, 0, 1], [0, 0, 0]])
-    >>> [own.category.__name__ for own in given]
+    >>> [warning.category.__name__ for warning in given]
     ['DataWarning']
     """
 
@@ -77,7 +77,7 @@ class DesignWarning(DdmlWarning):
     >>> import ddml, warnings
     >>> with warnings.catch_warnings(record=True, action="always") as given:
     ...     model = ddml.CJS(ddml.load_sample(), phi="~Time + time")
-    >>> [own.category.__name__ for own in given]
+    >>> [warning.category.__name__ for warning in given]
     ['DesignWarning']
     """
 
@@ -90,7 +90,7 @@ class ConvergenceWarning(DdmlWarning):
     >>> import ddml, warnings
     >>> with warnings.catch_warnings(record=True, action="always") as given:
     ...     fit = ddml.CJS(ddml.load_sample(), phi="~time").fit(maxiter=1)
-    >>> [own.category.__name__ for own in given]
+    >>> [warning.category.__name__ for warning in given]
     ['ConvergenceWarning']
     """
 
@@ -104,7 +104,7 @@ class RangeWarning(DdmlWarning):
     >>> frame = pd.DataFrame({"ch": ["111", "110", "101", "100", "011"], "freq": [9, 6, 7, 5, 1]})
     >>> with warnings.catch_warnings(record=True, action="always") as given:
     ...     fit = ddml.Pradel(ddml.Histories(frame)).fit()
-    >>> [own.category.__name__ for own in given]
+    >>> [warning.category.__name__ for warning in given]
     ['RangeWarning']
     """
 
@@ -119,7 +119,7 @@ class ReliabilityWarning(DdmlWarning):
     >>> short = frame.assign(ch=frame["ch"].str[:6]).query("ch != '000000'")
     >>> with warnings.catch_warnings(record=True, action="always") as given:
     ...     fit = ddml.DensityPradel(ddml.Histories(short[["ch"]])).fit()
-    >>> [own.category.__name__ for own in given]
+    >>> [warning.category.__name__ for warning in given]
     ['ReliabilityWarning']
     """
 

@@ -9,32 +9,33 @@ from typing import Any
 
 import pandas as pd
 
+from ddml.core.estimator import restored
+from ddml.core.problem import Problem
 from ddml.data.documents import decoded
 from ddml.data.files import FilePath
-from ddml.density import joint_density, robust  # noqa: F401 (special cases of the models, which register themselves)
-from ddml.density.barker import BarkerRegression
-from ddml.density.integrated.model import IPM
-from ddml.density.joint import JointPradel
-from ddml.density.pradel import DensityPradel
-from ddml.density.selection import DensityModelSet
-from ddml.density.spatial.model import DensitySCR
+from ddml.density.barker.model import restored_barker
 from ddml.design.logicals import IndicatorFormula, is_logical
 from ddml.errors import DataError, DdmlWarning, ModelError, ReliabilityWarning, listing, warn
 from ddml.inference.maximum import Maximum
-from ddml.models import hidden_cjs, hidden_open  # noqa: F401
-from ddml.models.base import FormulaModel
-from ddml.models.cjs import CJS
-from ddml.models.count_index import CountIndexPradel
-from ddml.models.jolly_seber import JollySeber
-from ddml.models.multistate import Multistate
-from ddml.models.origins import Origins
-from ddml.models.popan import POPAN
-from ddml.models.pradel import Pradel
-from ddml.models.results import Results
-from ddml.models.robust_design import RobustDesign
-from ddml.models.robust_pradel import RobustPradel
-from ddml.models.saving import FORMAT, FORMAT_VERSION, latent_names
-from ddml.models.seniority import Seniority
+from ddml.models.base import FormulaModel, coordinates, problem_of, results_of
+from ddml.models.density.joint import JointPradel
+from ddml.models.density.pradel import DensityPradel
+from ddml.models.integrated.model import IPM
+from ddml.models.open.count_index import CountIndexPradel
+from ddml.models.open.jolly_seber import restored_jolly_seber
+from ddml.models.open.popan import POPAN
+from ddml.models.open.pradel import Pradel
+from ddml.models.robust.design import RobustDesign
+from ddml.models.robust.pradel import RobustPradel
+from ddml.models.spatial.model import DensitySCR
+from ddml.models.states.multistate import Multistate
+from ddml.models.states.origins import Origins
+from ddml.models.survival.cjs import CJS
+from ddml.models.survival.seniority import Seniority
+from ddml.results.results import Results
+from ddml.results.sandwich import with_errors
+from ddml.results.saving import FORMAT, FORMAT_VERSION, latent_names
+from ddml.selection.density import DensityModelSet
 from ddml.selection.model_set import ModelSet
 
 MODELS: dict[str, type[FormulaModel]] = {
@@ -109,25 +110,25 @@ def _document(path: FilePath) -> dict[str, Any]:
     return document
 
 
-def _restored(state: dict[str, Any], own_model: type | None) -> Any:
+def _restored(state: dict[str, Any], users_model: type | None) -> Any:
     match state["kind"]:
         case "fit":
-            return _fit(state, own_model)
+            return _fit(state, users_model)
         case "model_set" | "density_model_set":
-            parts = {name: own | {"data": state["data"][own["data"]]} for name, own in state["fits"].items()}
-            fits = {name: _fit(own, own_model) for name, own in parts.items()}
+            parts = {name: part | {"data": state["data"][part["data"]]} for name, part in state["fits"].items()}
+            fits = {name: _fit(part, users_model) for name, part in parts.items()}
             if state["kind"] == "density_model_set":
                 return DensityModelSet(fits, state["slopes"])
             return ModelSet(fits, state["criterion"], state["failed"])
         case "jolly_seber":
-            return JollySeber._restored(state)
+            return restored_jolly_seber(state)
         case "barker":
-            return BarkerRegression._restored(state)
+            return restored_barker(state)
     raise DataError(f"it holds a {state['kind']!r}, which this version of ddml does not know. Upgrade ddml.")
 
 
-def _fit(state: dict[str, Any], own_model: type | None) -> Results:
-    kind = MODELS.get(state["model"], own_model)
+def _fit(state: dict[str, Any], users_model: type | None) -> Results:
+    kind = MODELS.get(state["model"], users_model)
     if kind is None and "." not in state["model"]:
         raise DataError(f"it holds a {state['model']}, which this version of ddml does not know. Upgrade ddml.")
     if not (isinstance(kind, type) and issubclass(kind, FormulaModel)):
@@ -137,19 +138,20 @@ def _fit(state: dict[str, Any], own_model: type | None) -> Results:
         )
     with warnings.catch_warnings(action="ignore", category=DdmlWarning):
         model = kind(state["data"], **_options(state))
-    point, search = _point(model, state["params"]), state["search"]
-    point[model._design.latent] = [state["random_effects"][sd][level] for sd, level in latent_names(model)]
-    inside = point if model._design.is_mixed else _point(model, search["interior"])
+    problem, search = problem_of(model), state["search"]
+    point = _point(problem, state["params"])
+    point[problem.design.latent] = [state["random_effects"][sd][level] for sd, level in latent_names(problem)]
+    inside = point if problem.design.is_mixed else _point(problem, search["interior"])
     facts = bool(state["converged"]), int(search["iterations"]), inside, bool(search["several_maxima"])
     maximum = Maximum(point, float(state["llf"]), point[:0], *facts, float(search["barrier"]))
-    fit, llf = model._restored(maximum, bool(state["reml"]))
+    fit, llf = restored(problem, maximum, bool(state["reml"]))
     if not abs(llf - fit.llf) < 1e-3:
         warn(
-            f"{model._title}: the saved estimates give a log-likelihood of {llf:.4f}, not the saved {fit.llf:.4f}. The "
-            "file or the model has changed since, so run fit.model.fit() before you use them.",
+            f"{problem.title}: the saved estimates give a log-likelihood of {llf:.4f}, not the saved {fit.llf:.4f}. "
+            "The file or the model has changed since, so run fit.model.fit() before you use them.",
             ReliabilityWarning,
         )
-    return fit._with_errors(state["cov_type"], state["c_hat"])._wrapped()
+    return results_of(model, with_errors(fit, state["cov_type"], state["c_hat"]))
 
 
 def _options(state: dict[str, Any]) -> dict[str, Any]:
@@ -166,7 +168,7 @@ def _options(state: dict[str, Any]) -> dict[str, Any]:
     return options
 
 
-def _point(model: FormulaModel, named: Mapping[str, float]) -> Any:
-    if set(named) != set(model._design.names):
-        raise DataError(f"its coefficients are {listing(named)}, but its model has {listing(model._design.names)}.")
-    return model._coordinates(pd.Series(named, dtype=float))
+def _point(problem: Problem[Any], named: Mapping[str, float]) -> Any:
+    if set(named) != set(problem.design.names):
+        raise DataError(f"its coefficients are {listing(named)}, but its model has {listing(problem.design.names)}.")
+    return coordinates(problem, pd.Series(named, dtype=float))

@@ -7,6 +7,8 @@ import pytest
 from threadpoolctl import threadpool_limits
 
 import ddml
+from ddml.results.jolly_seber import closed_form_of
+from ddml.results.results import fit_of
 from tests.populations import steady_study
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
@@ -28,6 +30,11 @@ def shared_cases(path, select, name):
 def read_shrikes(folder):
     marrays = {age: ddml.read_marray(folder / f"marray_{age}.csv") for age in ("juveniles", "adults")}
     return ddml.PopulationData(annual=pd.read_csv(folder / "annual.csv"), **marrays)
+
+
+def estimated(fit):
+    """The names of all that a fit estimates."""
+    return (fit_of(fit) if hasattr(fit, "llf") else closed_form_of(fit)).names
 
 
 def histories(counts, **options):

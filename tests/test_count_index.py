@@ -7,6 +7,7 @@ import pytest
 from scipy.special import expit
 
 import ddml
+from ddml.models.base import problem_of
 from tests import plain
 from tests.populations import TERN_COUNTS, tern_study
 
@@ -36,7 +37,7 @@ def test_likelihood_with_losses_intervals_a_gap_and_an_exponent():
         sum(abs(n) * np.log(plain.pradel(ch, n < 0, *rates)) for ch, n in rows)
     )
     np.testing.assert_allclose(model.score(params), numdifftools.Gradient(model.loglike, 1e-4)(params), atol=1e-6)
-    assert "is free" in str(model._free_notes())
+    assert "is free" in str(problem_of(model).description.notes)
 
 
 def test_beta_is_recovered_and_growth_gains_precision(terns):

@@ -90,7 +90,7 @@ def test_rmarks_trap_covariate_is_recognised():
     np.testing.assert_allclose(fit.params, ddml.CJS(data, p="~just_caught").fit().params, atol=1e-8)
     drawn = fit.simulate(seed=0).to_frame()
     assert drawn["td4"].astype(str).tolist() == drawn["ch"].str[2].tolist()
-    with pytest.raises(ddml.ModelError, match="Use CJS"):
+    with pytest.raises(ddml.ModelError, match="just_caught with losses on capture"):
         ddml.Pradel(data, p="~just_caught")
 
 

@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 import ddml
+from tests.conftest import estimated
 
 pytestmark = pytest.mark.filterwarnings("ignore::ddml.DdmlWarning")
 
@@ -89,9 +90,7 @@ def survival(model, data, phi):
     except (ddml.DataError, ddml.ModelError):
         return None
     assert str(fit.summary())
-    tables = {
-        name: fit.estimates(name) for name in ("phi", "phi_adult", "gamma", "p", "N") if name in fit._quantity_names
-    }
+    tables = {name: fit.estimates(name) for name in ("phi", "phi_adult", "gamma", "p", "N") if name in estimated(fit)}
     for table in tables.values():
         sound = table[table["status"] == "ok"]
         assert np.isfinite(sound[["estimate", "se"]].to_numpy()).all() or not getattr(fit, "converged", True)

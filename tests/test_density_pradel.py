@@ -11,7 +11,8 @@ from scipy import stats
 from scipy.special import expit
 
 import ddml
-from ddml.models.starts import Rough
+from ddml.models.base import problem_of
+from ddml.results.results import fit_of
 from tests import plain
 from tests.populations import gompertz_study, run_study, steady_study
 
@@ -69,8 +70,8 @@ def test_likelihood_agrees_with_a_plain_recursion(awkward, driver, form):
 def test_the_joint_gradient_agrees_with_numdifftools(awkward, options, lam):
     """Growth of 0.62 is under the floor."""
     model = ddml.DensityPradel(awkward, **options)
-    design, objective = model._design, model._objective()
-    point = design.coordinates_near(model._start_values(Rough(0.6, 0.5, lam, lam)))
+    design, objective = problem_of(model).design, problem_of(model).objective
+    point = design.coordinates_near({"phi": 0.6, "p": 0.5, "lam": lam, "f": lam - 0.6, "lam_first": lam, "eta": 0.9})
     point += np.random.default_rng(0).normal(0, 0.04, design.size)
     numerical = nd.Gradient(lambda at: objective(at)[0], step=1e-6)(point)
     np.testing.assert_allclose(objective(point)[1], numerical, rtol=1e-4, atol=1e-4)
@@ -265,7 +266,7 @@ def test_restricted_fits_with_different_slopes_are_not_compared(regulated):
 
 def test_the_hessian_of_resamples_gives_the_exact_likelihood(awkward):
     fit = ddml.DensityPradel(awkward, lam="~density + sex + (1|time)", eta="~1").fit()
-    point = fit._marginal.point + 0.05
-    exact, quick = (replace(fit._laplace, by_differences=own).at(point) for own in (False, True))
+    point = fit_of(fit).point + 0.05
+    exact, quick = (replace(fit_of(fit).problem.laplace(), by_differences=own).at(point) for own in (False, True))
     assert quick.value == pytest.approx(exact.value, abs=1e-4)
     np.testing.assert_allclose(quick.gradient, exact.gradient, atol=1e-3)

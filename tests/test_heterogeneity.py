@@ -116,9 +116,8 @@ def test_classes_keep_their_order_from_any_start():
     ("family", "options", "words"),
     [
         (ddml.CJS, {"pi": "~1"}, "Add mixture"),
-        (ddml.CJS, {"p": "~mixture + just_caught"}, "no trap response"),
-        (ddml.Pradel, {"p": "~(1|individual)"}, "only CJS"),
-        (ddml.Seniority, {"p": "~mixture"}, "no mixture here"),
+        (ddml.Pradel, {"phi": "~(1|individual)"}, "cannot join .* with phi. It may stand in p"),
+        (ddml.Seniority, {"p": "~mixture"}, "cannot join mixture with reverse time"),
         (ddml.CJS, {"p": "~mixture", "links": {"phi": "log"}}, "keep it in range"),
     ],
 )

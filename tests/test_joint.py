@@ -9,6 +9,8 @@ from scipy import integrate, optimize, stats
 from scipy.special import expit
 
 import ddml
+from ddml.models.base import problem_of
+from ddml.results.results import fit_of
 from tests import plain
 from tests.conftest import histories
 from tests.populations import regulated_study, steady_study
@@ -180,8 +182,8 @@ def test_two_formulas_share_covariates_with_errors(family):
     covariates = {"x": rng.normal(5, 1, 30), "y": rng.normal(0, 1, 30)}
     growth = "~me(y, 0.2) + me(x, 0.3)" + " + density + (1|time)" * (family is ddml.DensityPradel)
     model = family(ddml.load_sample(), phi="~me(x, 0.3)", p="~1", lam=growth, time_covariates=covariates)
-    objective, design = model._objective(), model._design
-    point = model.fit()._solution.maximum.point + design.jitter(rng, 0.05)
+    objective, design = problem_of(model).objective, problem_of(model).design
+    point = fit_of(model.fit()).point + design.jitter(rng, 0.05)
     numerical = numdifftools.Gradient(lambda own: objective(own)[0], 1e-5)(point)
     np.testing.assert_allclose(objective(point)[1], numerical, atol=1e-4)
     assert list(design.measured) == ["me(x)", "me(y)"]

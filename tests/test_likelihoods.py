@@ -10,7 +10,7 @@ from scipy.special import expit, logit
 
 import ddml
 from ddml.likelihoods.terms import run_forward
-from ddml.models.starts import Rough
+from ddml.models.base import problem_of
 from tests import plain
 from tests.conftest import histories
 
@@ -113,10 +113,8 @@ MODELS = [
 def test_derivatives_agree_with_numdifftools(family, options):
     rng = np.random.default_rng(0)
     model = family(random_data(rng, 5), **options)
-    design = model._design
-    params = design.to_coefficients @ (
-        design.coordinates_near(model._start_values(Rough(0.4, 0.4, 1.2, 1.2))) + design.jitter(rng, 0.3)
-    )
+    design = problem_of(model).design
+    params = design.to_coefficients @ (problem_of(model).start(1) + design.jitter(rng, 0.3))
     np.testing.assert_allclose(model.score(params), nd.Gradient(model.loglike, step=1e-5)(params), rtol=1e-5, atol=1e-6)
     np.testing.assert_allclose(model.hessian(params), nd.Jacobian(model.score, step=1e-5)(params), rtol=1e-5, atol=1e-6)
 

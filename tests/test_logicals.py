@@ -9,6 +9,7 @@ import pandas as pd
 import pytest
 
 import ddml
+from ddml.models.base import remade
 from tests.saved.write_logicals import figures
 
 RELEASED = Path(__file__).parent / "saved" / "logicals"
@@ -104,5 +105,5 @@ def test_fits_saved_with_logicals_as_numbers_keep_their_names_and_numbers(file, 
 def test_such_a_fit_stays_its_own_model_when_it_is_refitted():
     fit = ddml.load(RELEASED / "interactions.json")
     assert ddml.CJS(fit.model.histories, **fit.model.formulas).fit().llf == pytest.approx(fit.llf)
-    assert fit.model._with_data(fit.simulate(seed=1)).data.xnames == list(fit.params.index)
+    assert remade(fit.model).data.xnames == list(fit.params.index)
     assert ddml.CJS(fit.model.histories, phi="~flag:time", p="~sex:flag").fit().n_params == fit.n_params + 4

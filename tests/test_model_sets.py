@@ -10,7 +10,10 @@ from scipy import stats
 from scipy.special import expit, logit
 
 import ddml
-from ddml.models.nesting import embedded, is_nested
+from ddml.core.estimator import estimate
+from ddml.core.nesting import embedded, is_nested
+from ddml.models.base import problem_of
+from ddml.results.results import fit_of
 from ddml.selection.fit_set import _in_order_of_nesting
 from tests.populations import release_study
 
@@ -66,15 +69,15 @@ def test_a_failed_model_is_listed_and_loses_no_other(birds):
 )
 def test_a_nested_model_has_the_same_likelihood_in_the_larger(birds, small, large, nested):
     fit, model = ddml.CJS(birds, **small).fit(), ddml.CJS(birds, **large)
-    assert is_nested(fit.model, model) == nested
+    assert is_nested(problem_of(fit.model), problem_of(model)) == nested
     if nested:
-        point = embedded(fit.model, fit._solution.maximum.point, model)
-        assert model.loglike(model._design.to_coefficients @ point) == pytest.approx(fit.llf, abs=1e-5)
+        point = embedded(problem_of(fit.model), fit_of(fit).point, problem_of(model))
+        assert model.loglike(problem_of(model).design.to_coefficients @ point) == pytest.approx(fit.llf, abs=1e-5)
 
 
 def test_a_fit_below_its_nested_neighbour_is_fitted_again(birds):
-    small, model = ddml.CJS(birds, phi="~Time").fit()._results, ddml.CJS(birds, phi="~time")
-    stuck = model._solve(np.full(6, -3.0), 1, False)
+    small, model = fit_of(ddml.CJS(birds, phi="~Time").fit()), ddml.CJS(birds, phi="~time")
+    stuck = estimate(problem_of(model), np.full(6, -3.0), 1)
     assert stuck.llf < small.llf
     assert _in_order_of_nesting([stuck, small], 100)[0].llf == pytest.approx(model.fit().llf)
 

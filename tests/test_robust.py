@@ -11,6 +11,8 @@ from scipy import stats
 from scipy.special import expit
 
 import ddml
+from ddml.models.base import problem_of
+from ddml.results.results import fit_of
 from tests import plain
 from tests.conftest import histories
 from tests.populations import robust_study
@@ -186,7 +188,7 @@ def test_density_in_a_robust_design():
     lossy = ddml.DensityPradel(
         ddml.Histories(frame.assign(freq=np.where(frame.index % 9, 1, -1)), data.intervals), p="~1", c="~1", eta="~1"
     )
-    objective, point = lossy._objective(), lossy.fit()._solution.maximum.point + 0.01
+    objective, point = problem_of(lossy).objective, fit_of(lossy.fit()).point + 0.01
     np.testing.assert_allclose(
         objective(point)[1], numdifftools.Gradient(lambda own: objective(own)[0], 1e-5)(point), atol=1e-4
     )

@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 import ddml
-from ddml.models.saving import FORMAT_VERSION
+from ddml.results.saving import FORMAT_VERSION
 from tests.saved.write_samples import figures, samples
 
 SAVED = Path(__file__).parent / "saved"

@@ -10,6 +10,7 @@ from scipy import stats
 from scipy.special import expit
 
 import ddml
+from ddml.models.base import problem_of
 from tests.populations import SPATIAL_FORMULAS, spatial_study
 
 SITES = pd.DataFrame({"site": list("abc"), "x": [0.2, 1.7, 1.1], "y": [0.3, 0.6, 1.9], "h": [0.5, -1, 0.2]})
@@ -180,9 +181,9 @@ def test_units_change_no_slope_per_standard_deviation(study, fit):
 def test_a_local_kernel_gives_the_same_likelihood(monkeypatch):
     data = spatial_study(np.random.default_rng(1), pool=40, shape=(60, 50), n_years=2)[0]
     local = ddml.DensitySCR(data, spacing=1, **SPATIAL_FORMULAS)
-    monkeypatch.setattr("ddml.density.spatial.survey._ALWAYS_DENSE", np.inf)
+    monkeypatch.setattr("ddml.terms.spatial.survey._ALWAYS_DENSE", np.inf)
     dense = ddml.DensitySCR(data, spacing=1, **SPATIAL_FORMULAS)
-    assert not isinstance(local._evaluation.mask.excess, np.ndarray)
+    assert not isinstance(problem_of(local).data.mask.excess, np.ndarray)
     point = at(local, **{"kappa.Intercept": 0.9})
     assert local.score(point) == pytest.approx(dense.score(point), rel=1e-3, abs=1e-3)
 

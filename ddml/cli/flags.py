@@ -5,28 +5,23 @@ import re
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from ddml import __version__
 from ddml.data.reading.sources import FORMATS
 from ddml.errors import DataError
 from ddml.likelihoods.abundance import OF_COUNTS, OF_ESTIMATES
 from ddml.loading import MODELS as ALL_MODELS
-from ddml.models.intervals import METHODS
-from ddml.models.jolly_seber import JollySeber
-from ddml.models.without_histories import WithoutHistories
+from ddml.models.open.jolly_seber import JollySeber
+from ddml.results.intervals.methods import METHODS
+from ddml.version import VERSION
 
 # The others take several tables, and so need a script.
-LIKELIHOOD_MODELS = {name: model for name, model in ALL_MODELS.items() if not issubclass(model, WithoutHistories)}
+LIKELIHOOD_MODELS = {name: model for name, model in ALL_MODELS.items() if name not in ("IPM", "DensitySCR")}
 MODELS: dict[str, Any] = {
     re.sub(r"(?<=[a-z])(?=[A-Z])", "-", model.__name__).lower(): model
     for model in (*LIKELIHOOD_MODELS.values(), JollySeber)
 }
-FORMULAS = tuple(
-    dict.fromkeys(
-        parameter.name
-        for model in LIKELIHOOD_MODELS.values()
-        for parameter in model._PARAMETERS
-        if parameter.name in (model.__init__.__kwdefaults__ or {})
-    )
+FORMULAS = (
+    *("phi", "p", "pi", "lam", "gamma", "f", "eta", "pent", "N", "beta", "exponent", "lam_abundance"),
+    *("c", "leave", "stay_away", "f0", "psi", "origin"),
 )
 COLUMNS = {
     "history": "histories",
@@ -69,7 +64,7 @@ def parser() -> argparse.ArgumentParser:
     top = argparse.ArgumentParser(
         prog="ddml", description="Maximum-likelihood models for marked animals.", allow_abbrev=False
     )
-    top.add_argument("--version", action="version", version=f"ddml {__version__}")
+    top.add_argument("--version", action="version", version=f"ddml {VERSION}")
     commands = top.add_subparsers(dest="command", required=True)
 
     def command(name: str, about: str, n_boot: int) -> argparse.ArgumentParser:

@@ -10,7 +10,6 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from ddml import __version__
 from ddml.cli.flags import FORMULAS, MODELS, given, parser, reading_options
 from ddml.cli.printer import Printer
 from ddml.data.files import REPORT, SAVED_FIT, checked_output, record_input, write_atomically
@@ -18,16 +17,17 @@ from ddml.data.histories import Histories
 from ddml.data.reading.files import read_table
 from ddml.data.reading.read import read
 from ddml.data.sample import load_sample
-from ddml.density.joint import JointPradel
 from ddml.errors import DataError, ModelError, listing
 from ddml.escaping import printable
 from ddml.inference.resampling import check_resamples
 from ddml.interrupts import INTERRUPTED
-from ddml.models.jolly_seber import JollySeber
+from ddml.models.density.joint import JointPradel
+from ddml.models.open.jolly_seber import JollySeber
 from ddml.report.analysis import analyze
 from ddml.report.page import html_page
 from ddml.report.sections import Section, as_json
 from ddml.report.single_fit import report_data, report_fit
+from ddml.version import VERSION
 
 _DEMO = (
     "A simulated sample: no real animal is in it. In the simulation, the logit of survival falls by 0.005 "
@@ -89,7 +89,7 @@ def _run(options: argparse.Namespace, out: Printer) -> None:
         sections[-1].write(partial(write_atomically, report, _page(options, sections)))
     failed_write = sections[-1].failed_write
     if options.json:
-        out.print(as_json(sections, {"ddml_version": __version__, "command": options.command}))
+        out.print(as_json(sections, {"ddml_version": VERSION, "command": options.command}))
     elif report is not None and failed_write is None:
         out.print(f"\nThe report is in {printable(report)}.")
     if failed_write is not None:

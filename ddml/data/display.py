@@ -1,20 +1,14 @@
 """What was understood of a study, in a few lines."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING
-
 import numpy as np
 import pandas as pd
 
+from ddml.data.storage import Storage
 from ddml.errors import label, listing
 from ddml.escaping import printable
 
-if TYPE_CHECKING:
-    from ddml.data.histories import Histories
 
-
-def described(data: Histories) -> str:
+def described(data: Storage) -> str:
     intervals, times, freq = data._intervals, data._times, data._freq
     gaps, n_periods = intervals[intervals > 0] if intervals.any() else intervals, np.count_nonzero(intervals) + 1
     periods = f" in {n_periods} periods" if n_periods < data.n_occasions else ""

@@ -1,1 +1,1 @@
-"""Estimates of density dependence."""
+"""Studies of density dependence that build on fits: Barker's regression, and the power of a planned study."""

@@ -94,7 +94,7 @@ class Block:
         self.order = np.argsort(by_row[starts[:-1]])  # the rows by their first time
 
     @property
-    def has_walls(self) -> bool:
+    def may_leave_range(self) -> bool:
         """Whether the link lets an estimate leave the parameter's range."""
         may_stray = self.link.lowest < 0 or (self.parameter.is_chance and self.link.highest > 1)
         return self.n_free > 0 and may_stray and not self.parameter.is_signed
@@ -213,7 +213,7 @@ class Block:
 
         It is measured over a typical interval, so that fits do not depend on the unit of time.
         """
-        parameter, span = self.parameter, float(self.spec.variables.data._intervals.mean())
+        parameter, span = self.parameter, float(self.spec.variables.data.intervals.mean())
         if self.spec.link == "mlogit" or not self.n_free:
             return 1.0
         typical = 0.5 if parameter.is_chance or self.link.highest == 1 or parameter.per_time == "adds" else 1.0
@@ -230,7 +230,7 @@ class Block:
 def _classes(spec: Specification, strata: Strata, live: Array, every_cell: bool) -> tuple[Cells, Array]:
     """One cell for each class of cells that the options cannot tell apart, and the class of each cell."""
     data, needs = spec.variables.data, spec.needs
-    keys = [data._column(name)[strata.example] for name in needs.columns]
+    keys = [data.column(name)[strata.example] for name in needs.columns]
     if needs.cohort:
         keys.append(strata.entry - 1 + strata.variant.get(JUST_CAUGHT, 1))
     keys += [strata.variant[name] for name in needs.variants]

@@ -89,7 +89,7 @@ class Design:
         """Whether its likelihood is an integral."""
         return len(self.latent) > 0
 
-    def own(self, name: str, coordinates: Array) -> Array:
+    def coordinates_of(self, name: str, coordinates: Array) -> Array:
         """What a block's predictor takes."""
         of_block, shared = coordinates[:, self.slices[name]], self.blocks[name].spec.measured
         return (
@@ -116,7 +116,7 @@ class Design:
         return list(range(self.size)[self.slices[name]][self.blocks[name].predictor.sd_span])
 
     def rows(self, name: str, coordinates: Array) -> Array:
-        return self.blocks[name].rows(self.own(name, coordinates))
+        return self.blocks[name].rows(self.coordinates_of(name, coordinates))
 
     def reals(self, coordinates: Array) -> Reals:
         return {name: block.cells(self.rows(name, coordinates)) for name, block in self.blocks.items()}
@@ -126,7 +126,7 @@ class Design:
         rows = {name: self.rows(name, coordinates) for name in self.blocks}
         values, gradients = kernel({name: block.cells(rows[name]) for name, block in self.blocks.items()})
         parts = [
-            block.pull_back(self.own(name, coordinates), rows[name], gradients[name])
+            block.pull_back(self.coordinates_of(name, coordinates), rows[name], gradients[name])
             for name, block in self.blocks.items()
         ]
         return self.gathered(coordinates, values, parts)

@@ -40,10 +40,6 @@ class Coding(NamedTuple):
     means: list[Array]  # those of the columns, if they are centred
     logical_factors: dict[str, list[int]]  # by density term, or "" for none: the logical operands coded as factors
 
-    @property
-    def atoms(self) -> list[Any]:
-        return self.operands
-
 
 class Formula:
     """The checked formula of one parameter. With `has_density`, that name is the model's own."""
@@ -77,10 +73,6 @@ class Formula:
         self.names = list(dict.fromkeys(name for names in named for name in names))
         if has_density and LINEAR in self.names:
             raise self._fault(f"density may stand only as {LINEAR}, {SQUARED} or {LAGGED}, alone or times other terms.")
-
-    @property
-    def atoms(self) -> list[Operand]:
-        return self.operands
 
     @property
     def random_terms(self) -> dict[str, tuple[str, ...]]:

@@ -33,7 +33,7 @@ def row_labels(spec: Specification, cells: Cells, row_of_cell: Array) -> pd.Data
     if spec.needs.time and spec.parameter.timing != "none":
         companions.append("time")
     for name in companions:
-        if name not in labels and name not in spec.variables.data._covariates:
+        if name not in labels and name not in spec.variables.data.covariates:
             column = by_row(lookup(name))
             if not column.hasnans:
                 labels[name] = column

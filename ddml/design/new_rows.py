@@ -70,7 +70,7 @@ def _column(block: Block, frame: pd.DataFrame, name: str) -> Column:
     if name not in frame and _SAME_NUMBER.get(name) in frame:
         return _numbers(frame, _SAME_NUMBER[name])
     if name not in frame and "time" in frame and variables.follows_time(name):
-        times = variables.data._times[variables.occasions]
+        times = variables.data.times[variables.occasions]
         if name == "Time":
             return _numbers(frame, "time") - times[0]
         position = with_levels(_numbers(frame, "time"), pd.Index(times), "time").codes
@@ -85,7 +85,7 @@ def _column(block: Block, frame: pd.DataFrame, name: str) -> Column:
 
 
 def _group_column(variables: Variables, frame: pd.DataFrame, name: str) -> Column:
-    levels = as_factor(variables.data._column(name)).categories
+    levels = as_factor(variables.data.column(name)).categories
     if name not in frame and len(levels) == 1:
         return np.repeat(levels.to_numpy(), len(frame))
     return with_levels(as_column(_complete(frame, name)), levels, name)

@@ -9,7 +9,7 @@ import pandas as pd
 
 from ddml.arrays import Array
 from ddml.data.factors import Column
-from ddml.data.histories import Histories
+from ddml.data.views import Encounters
 from ddml.design.formula import LINEAR, Formula
 from ddml.design.limits import MOST_LEVELS, check_random_levels
 from ddml.design.measured import Measurements
@@ -33,15 +33,15 @@ def by_parameter(option: Any, title: str, names: Iterable[str]) -> Mapping[str, 
     return option
 
 
-def per_animal(data: Histories) -> list[str]:
+def per_animal(data: Encounters) -> list[str]:
     """The names by which a random effect may mean each animal."""
     labels = (
-        [name for name in data._covariates if data._frame[name].dtype.kind != "f"]
-        if len(data._freq) == data.n_animals
+        [name for name in data.covariates if data.frame[name].dtype.kind != "f"]
+        if len(data.freq) == data.n_animals
         else []
     )
-    unique = [name for name in labels if data._frame[name].is_unique]
-    return [*unique, *(name for name in ("individual", "animal", "id") if name not in data._covariates)]
+    unique = [name for name in labels if data.frame[name].is_unique]
+    return [*unique, *(name for name in ("individual", "animal", "id") if name not in data.covariates)]
 
 
 class Specification:
@@ -81,7 +81,7 @@ class Specification:
         variables.warn_of_hidden_columns(self.names, [LINEAR] * bool(self.formula.slope_terms), self.formula.place)
         # Those that tell groups apart only through a time covariate.
         behind = dict.fromkeys(column for name in self.names for column in variables.groups_of(name))
-        self.covariate_groups = [name for name in behind if variables.data._frame[name].nunique() > 1]
+        self.covariate_groups = [name for name in behind if variables.data.frame[name].nunique() > 1]
         self.needs = variables.needs([*self.names, FIX] if variables.has_fix_column else self.names, self.formula.place)
 
     @property
@@ -134,23 +134,23 @@ class Specification:
         data = self.variables.data
         for operand in self.formula.operands:
             names = operand.expression.names
-            if not names or not set(names) <= set(data._covariates):
+            if not names or not set(names) <= set(data.covariates):
                 continue
             if operand.expression.is_name:
-                column = data._frame[names[0]]
+                column = data.frame[names[0]]
                 if operand.role == "factor" or (operand.role == "plain" and column.dtype.kind not in "biuf"):
                     operand.check_levels(column.nunique())
             elif operand.role == "factor":
-                complete = data._frame[names].dropna()
+                complete = data.frame[names].dropna()
                 operand.check_levels(len(pd.unique(operand.expression.evaluate(complete.__getitem__, len(complete)))))
         for term, crossed in self.formula.random_terms.items():
-            sizes = [data._frame[name].nunique() for name in crossed if name in data._covariates]
+            sizes = [data.frame[name].nunique() for name in crossed if name in data.covariates]
             # A few levels may have no row to estimate, so the exact limit is applied later.
             if max(sizes, default=0) > MOST_LEVELS:
                 check_random_levels(term, max(sizes), self.formula.place)
 
     def _measurements(self, operand: Operand, error: Expression) -> Measurements:
-        place, times = f"{self.formula.place}: {operand.text}", self.variables.data._times
+        place, times = f"{self.formula.place}: {operand.text}", self.variables.data.times
         columns = {
             name: self.variables.time_covariate(name, place) for name in (*operand.expression.names, *error.names)
         }

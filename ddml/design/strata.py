@@ -9,8 +9,8 @@ import numpy as np
 
 from ddml.arrays import Array
 from ddml.data.factors import row_keys
-from ddml.data.histories import Histories
 from ddml.data.tallies import first_and_last
+from ddml.data.views import Encounters
 
 JUST_CAUGHT, MIXTURE, OCCASION, STATE = "just_caught", "mixture", "occasion", "state"
 
@@ -87,24 +87,28 @@ class Strata:
             example=self.example[codes[-1]],
             entry=self.entry[codes[-1]],
             sought=None if self.sought is None else self.sought[:, codes[-1]],
-            variant=dict(zip(levels, codes[:-1], strict=True)),
+            variant={name: code[codes[-1]] for name, code in self.variant.items()}
+            | dict(zip(levels, codes[:-1], strict=True)),
         )
 
-    def with_trap_response(self) -> "Strata":
-        """Animals that were missed at the start of an interval, and then those that were caught."""
+    def with_trap_response(self, *, from_release: bool) -> "Strata":
+        """Animals that were missed at the start of an interval, and then those that were caught.
+
+        An animal that is followed `from_release` starts as caught, and any other as missed.
+        """
         return replace(
             self,
             example=np.tile(self.example, 2),
-            entry=np.concatenate([self.entry + 1, self.entry]),
+            entry=np.concatenate([self.entry + from_release, self.entry + (not from_release)]),
             sought=None if self.sought is None else np.tile(self.sought, 2),
             variant={JUST_CAUGHT: np.repeat([0, 1], self.n_classes)},
         )
 
 
-def stratify(data: Histories, columns: Sequence[str], by_cohort: bool, dots: Array | None = None) -> Strata:
+def stratify(data: Encounters, columns: Sequence[str], by_cohort: bool, dots: Array | None = None) -> Strata:
     """`dots` marks, for each row of the histories, the occasions on which it was not sought."""
-    code, example = data._partition(columns)
-    first = first_and_last(data._caught)[0] if by_cohort else np.zeros(len(code), dtype=int)
+    code, example = data.partition(columns)
+    first = first_and_last(data.caught)[0] if by_cohort else np.zeros(len(code), dtype=int)
     for key in [*([first] if by_cohort else []), *([] if dots is None else [row_keys(dots)])]:
         _, example, code = np.unique(code * (key.max() + 1) + key, return_index=True, return_inverse=True)
     return Strata(code, example, first[example], len(example), None if dots is None else ~dots[example].T)

@@ -9,7 +9,7 @@ import pandas as pd
 
 from ddml.arrays import Array
 from ddml.data.factors import Column, as_column, distinct_rows
-from ddml.data.histories import Histories
+from ddml.data.views import Encounters
 from ddml.design.logicals import is_logical
 from ddml.errors import DataWarning, ModelError, label, listing, warn
 
@@ -43,11 +43,11 @@ def align_time_covariates(covariates: Any, times: Array) -> dict[str, Column]:
     return {name: covariate.values for name, covariate in _shared(_by_time(covariates), times).items()}
 
 
-def time_covariates_of(covariates: Any, data: Histories) -> dict[str, TimeCovariate]:
+def time_covariates_of(covariates: Any, data: Encounters) -> dict[str, TimeCovariate]:
     """As `align_time_covariates`, but a frame may have a row for each time and group of these data."""
     table, by = _with_groups(covariates, data)
     if not by:
-        return _shared(table, data._times)
+        return _shared(table, data.times)
     codes, groups = _groups_of([as_column(table[name]) for name in by])
     rows = [table[codes == code] for code in range(len(groups))]
     for group, of_group in zip(groups, rows, strict=True):
@@ -56,20 +56,20 @@ def time_covariates_of(covariates: Any, data: Histories) -> dict[str, TimeCovari
                 f"time_covariates has the time {label(of_group.index[of_group.index.duplicated()][0])} twice for "
                 f"{group_name(by, group)}. Keep one row for each time and group."
             )
-    found, wanted = {}, np.round(data._times.astype(float), 8)
+    found, wanted = {}, np.round(data.times.astype(float), 8)
     for name in table.columns.drop(by):
         # The checks of the times are those of a shared covariate.
-        _aligned(str(name), table[name][~table.index.duplicated()], data._times)
+        _aligned(str(name), table[name][~table.index.duplicated()], data.times)
         parts = [part[name].set_axis(np.round(part.index.to_numpy(dtype=float), 8)) for part in (*rows, table[:0])]
         values = pd.concat([_with_room_for_gaps(part).reindex(wanted) for part in parts])
         found[str(name)] = TimeCovariate(as_column(values), len(wanted), is_logical(table[name]), (*by,), (*groups,))
     return found
 
 
-def warn_of_one_group(covariates: Any, data: Histories) -> None:
+def warn_of_one_group(covariates: Any, data: Encounters) -> None:
     table, by = _with_groups(covariates, data)
     for name in data.groups if isinstance(table, pd.DataFrame) and not by else ():
-        if name in table and set(map(label, table[name])) & set(map(label, data._frame[name].unique())):
+        if name in table and set(map(label, table[name])) & set(map(label, data.frame[name].unique())):
             warn(
                 f"time_covariates has a column {name!r}, but one row for each time, so all groups share its values. "
                 f"Give a row for each time and {name}, or drop that column.",
@@ -77,15 +77,13 @@ def warn_of_one_group(covariates: Any, data: Histories) -> None:
             )
 
 
-def groups_behind(names: Iterable[str], covariates: Any, data: Histories) -> list[str]:
+def groups_behind(names: Iterable[str], covariates: Any, data: Encounters) -> list[str]:
     """The columns of the data that these variables are, or by which they differ as time covariates."""
     by = {name: covariate.by for name, covariate in time_covariates_of(covariates, data).items()}
-    return list(
-        dict.fromkeys(column for name in names for column in by.get(name, [name]) if column in data._covariates)
-    )
+    return list(dict.fromkeys(column for name in names for column in by.get(name, [name]) if column in data.covariates))
 
 
-def time_covariates_table(covariates: Any, data: Histories) -> pd.DataFrame:
+def time_covariates_table(covariates: Any, data: Encounters) -> pd.DataFrame:
     """One frame that gives the same covariates again, in whatever form they came."""
     table, by = _with_groups(covariates, data)
     if by:
@@ -94,14 +92,14 @@ def time_covariates_table(covariates: Any, data: Histories) -> pd.DataFrame:
         name: pd.array(covariate.values, dtype="boolean")
         if covariate.is_logical and covariate.values.dtype.kind == "f"
         else covariate.values
-        for name, covariate in _shared(table, data._times).items()
+        for name, covariate in _shared(table, data.times).items()
     }
-    return pd.DataFrame(columns, index=pd.Index(data._times, name="time"))
+    return pd.DataFrame(columns, index=pd.Index(data.times, name="time"))
 
 
-def group_levels(covariate: TimeCovariate, rows: pd.DataFrame, data: Histories) -> list[Column] | None:
+def group_levels(covariate: TimeCovariate, rows: pd.DataFrame, data: Encounters) -> list[Column] | None:
     """The group of each row, or None if the rows do not say. They need not if the data have only one."""
-    only = {name: levels[0] for name in covariate.by if len(levels := data._frame[name].unique()) == 1}
+    only = {name: levels[0] for name in covariate.by if len(levels := data.frame[name].unique()) == 1}
     rows = rows.assign(**only)
     return [as_column(rows[name]) for name in covariate.by] if set(covariate.by) <= set(rows) else None
 
@@ -138,7 +136,7 @@ def _by_time(covariates: Any) -> Any:
     return covariates
 
 
-def _with_groups(covariates: Any, data: Histories) -> tuple[Any, list[str]]:
+def _with_groups(covariates: Any, data: Encounters) -> tuple[Any, list[str]]:
     """The covariates by time, and the columns that name each row's group."""
     table = _by_time(covariates)
     if not isinstance(table, pd.DataFrame):
@@ -150,9 +148,9 @@ def _with_groups(covariates: Any, data: Histories) -> tuple[Any, list[str]]:
         table = table.set_index("year", drop=False)
     if not table.index.has_duplicates:
         # What is left of such a frame, when it and the data are cut down to one group.
-        is_alone = all(len({*map(label, table[name]), *map(label, data._frame[name].unique())}) == 1 for name in by)
+        is_alone = all(len({*map(label, table[name]), *map(label, data.frame[name].unique())}) == 1 for name in by)
         return table, by * is_alone
-    for name in data._covariates:
+    for name in data.covariates:
         if name in table and name not in by and (not by or table.set_index(by, append=True).index.has_duplicates):
             by.append(name)
     for name in by:

@@ -11,9 +11,9 @@ import pandas as pd
 from ddml.arrays import Array
 from ddml.data.ages import age_column
 from ddml.data.factors import Column, as_column
-from ddml.data.histories import Histories
 from ddml.data.tallies import first_and_last
 from ddml.data.times import tidy_times
+from ddml.data.views import Encounters
 from ddml.design.logicals import is_logical
 from ddml.design.parameter import Parameter
 from ddml.design.series import Series, find_series
@@ -45,7 +45,7 @@ class Variables:
 
     def __init__(
         self,
-        data: Histories,
+        data: Encounters,
         parameter: Parameter,
         by_cohort: bool,
         time_covariates: Mapping[str, TimeCovariate],
@@ -63,7 +63,7 @@ class Variables:
         self.trap_columns: dict[str, int] = {}  # columns of the data that repeat the captures of an occasion
         self._series: dict[str, Series] = {}
         self._logical_stems: set[str] = set()
-        ages = age_column(data._covariates) if by_cohort else None
+        ages = age_column(data.covariates) if by_cohort else None
         self._initial_age = [ages] if ages else []
         self._edited = pd.DataFrame()
         if edited is not None:
@@ -88,7 +88,7 @@ class Variables:
         for name in names:
             self._check_name(name, place)
         edited = any(name in self._edited for name in names)
-        of_data = [name for name in names if name in self.data._covariates and name not in self._edited]
+        of_data = [name for name in names if name in self.data.covariates and name not in self._edited]
         timed = (*_OF_TIME, *_OF_AGE, *self._time_covariates, *self._series)
         series = [self._series[name] for name in names if name in self._series]
         changing = [one.columns[at] for one in series for at in self.occasions.tolist() if at in one.columns]
@@ -105,14 +105,14 @@ class Variables:
         )
 
     def is_individual(self, name: str) -> bool:
-        return name not in self._edited and (name in self._series or name in self.data._covariates)
+        return name not in self._edited and (name in self._series or name in self.data.covariates)
 
     def mean(self, name: str, values: pd.Series) -> float:
         """That of these values; but for a column of the data, that over the animals."""
-        if name in self._edited or name not in self.data._covariates:
+        if name in self._edited or name not in self.data.covariates:
             return float(values.mean())
-        column = self.data._column(name)
-        return float(np.average(column[~np.isnan(column)], weights=np.abs(self.data._freq)[~np.isnan(column)]))
+        column = self.data.column(name)
+        return float(np.average(column[~np.isnan(column)], weights=np.abs(self.data.freq)[~np.isnan(column)]))
 
     def follows_time(self, name: str) -> bool:
         """Whether the time settles this variable, within each of `groups_of`."""
@@ -127,7 +127,7 @@ class Variables:
             return is_logical(self._edited[name])
         if name in self._time_covariates:
             return self._time_covariates[name].is_logical
-        return name in self._logical_stems or (name in self.data._covariates and is_logical(self.data._frame[name]))
+        return name in self._logical_stems or (name in self.data.covariates and is_logical(self.data.frame[name]))
 
     def time_covariate(self, name: str, place: str) -> Array:
         covariate = self._time_covariates.get(name)
@@ -144,7 +144,7 @@ class Variables:
         """`reserved` are the names to which the model gives a meaning of its own."""
         for name in (*names, *reserved):
             if name in reserved:
-                hidden = [name] * any(name in of for of in (self.data._covariates, self._time_covariates, self._edited))
+                hidden = [name] * any(name in of for of in (self.data.covariates, self._time_covariates, self._edited))
             elif name in (*self._built_in, *self._levels):
                 hidden = []
             else:
@@ -167,7 +167,7 @@ class Variables:
             return as_column(self._edited[name])[rows[code[cells.animal], variant, cells.position]]
         if name in self._levels:
             return pd.Categorical.from_codes(cells.variant[name], list(self._levels[name]))
-        occasion, times = self.occasions[cells.position], self.data._times
+        occasion, times = self.occasions[cells.position], self.data.times
         if name in self._time_covariates:
             return self.time_covariate_at(name, cells.position, self._group_levels(name, cells.animal))
         if name in self._of_trap:
@@ -175,28 +175,28 @@ class Variables:
         if name in self._series:
             return self._series[name].at(occasion, cells.animal, self.data)
         if name not in self._built_in:
-            return self.data._column(name)[cells.animal]
+            return self.data.column(name)[cells.animal]
         if name in _OF_TIME:
             return times[occasion] if name == "time" else tidy_times(times[occasion] - times[self.occasions[0]])
-        cohort = times[first_and_last(self.data._caught[cells.animal])[0]]
+        cohort = times[first_and_last(self.data.caught[cells.animal])[0]]
         if name in _OF_AGE:
-            initial = sum(self.data._frame[ages].to_numpy(dtype=float)[cells.animal] for ages in self._initial_age)
+            initial = sum(self.data.frame[ages].to_numpy(dtype=float)[cells.animal] for ages in self._initial_age)
             return tidy_times(times[occasion] - cohort + initial)
         return cohort if name == "cohort" else tidy_times(cohort - times[0])
 
     def describe_gap(self, name: str, cells: Cells, row: int) -> str:
         """Where a variable is missing, and the cure."""
         occasion = int(self.occasions[cells.position[row]])
-        time = label(self.data._times[occasion])
+        time = label(self.data.times[occasion])
         if by := self.groups_of(name):
             group = group_name(by, self._group_levels(name, cells.animal[row]))
             return f"at time {time} for {group}. Give it a value there, or fix {self.parameter.name} there."
         if name in self._edited or name in self._time_covariates:
             return f"at time {time}. Give it a value for that occasion, or fix {self.parameter.name} there."
         if self.parameter.name in ("use", "detection"):
-            site, time = self.data._frame[["site", "time"]].iloc[cells.animal[row]]
+            site, time = self.data.frame[["site", "time"]].iloc[cells.animal[row]]
             return f"for site {site} at time {label(time)}. Fill it in."
-        history = self.data._frame["ch"].iloc[cells.animal[row]]
+        history = self.data.frame["ch"].iloc[cells.animal[row]]
         if name in self._series and occasion not in self._series[name].columns:
             return f"at time {time}. Add a column {name}{time}, or fix {self.parameter.name} there."
         if name in self._series:
@@ -207,20 +207,20 @@ class Variables:
         return f"for an animal with the history {history}. Fill it in, or leave such animals out of the data."
 
     def _group_levels(self, name: str, animals: Array) -> list[Column]:
-        return [self.data._column(column)[animals] for column in self.groups_of(name)]
+        return [self.data.column(column)[animals] for column in self.groups_of(name)]
 
     def _numbered(self, stem: str) -> list[str]:
-        return [name for name in self.data._covariates if re.fullmatch(rf"{re.escape(stem)}[_.]?\d+", name)]
+        return [name for name in self.data.covariates if re.fullmatch(rf"{re.escape(stem)}[_.]?\d+", name)]
 
     def _check_name(self, name: str, place: str) -> None:
         sources = {
             "a design variable": (*self._built_in, *self._of_trap, *self._levels),
             "a time covariate": self._time_covariates,
-            "a column of the data": self.data._covariates,
+            "a column of the data": self.data.covariates,
         }
         found = [source for source, names in sources.items() if name in names]
         # An edited column replaces a design variable, a time covariate or a group, but no other column.
-        if name in self._edited and name in self.data._covariates and name not in self._layout_columns:
+        if name in self._edited and name in self.data.covariates and name not in self._layout_columns:
             found = [*found, "a column of design"]
         if len(found) > 1:
             raise ModelError(f"{place}: {name!r} is both {found[0]} and {found[1]}. Rename the latter.")
@@ -235,29 +235,22 @@ class Variables:
                 )
             return
         if series:
-            given = [self.data._frame[column].dropna() for column in series.columns.values()]
+            given = [self.data.frame[column].dropna() for column in series.columns.values()]
             if all(is_logical(values) for values in given if len(values)):
                 self._logical_stems.add(name)
             if strays := [other for other in self._numbered(name) if other not in series.columns.values()]:
                 warn(
-                    f"{place}: {listing(strays)} is at no occasion's time ({listing(self.data._times)}), and is not "
+                    f"{place}: {listing(strays)} is at no occasion's time ({listing(self.data.times)}), and is not "
                     f"used. If the columns of {name} are numbered by occasion, rename them by time.",
                     DataWarning,
                 )
             # A covariate that follows the captures is no fixed trait, which matters in counting and simulating.
-            if self._of_trap and series.is_last_capture(self.occasions, self.data):
+            if self._of_trap and self._by_cohort and series.is_last_capture(self.occasions, self.data):
                 self._of_trap.append(name)
                 self.trap_columns |= {series.columns[at]: index for index, at in enumerate(self.occasions.tolist())}
             else:
                 self._series[name] = series
             return
-        if name == JUST_CAUGHT:
-            raise ModelError(f"{place}: this model has no trap response. Use CJS without a mixture for it.")
-        if name == MIXTURE:
-            raise ModelError(
-                f"{place}: {self.parameter.name} has no mixture here. It may stand in the rates of CJS, Pradel and "
-                "POPAN, and in p and c of the robust designs."
-            )
         if name in _OF_COHORT + _OF_AGE:
             raise ModelError(
                 f"{place}: {name} is unknown for animals that have not been caught, which this model also "
@@ -266,7 +259,7 @@ class Variables:
         known = dict.fromkeys(other for names in (*sources.values(), self._edited) for other in names)
         hint = ""
         if self._numbered(name):
-            hint = f" Columns of a changing covariate end in their time, as in {name}{label(self.data._times[1])}."
+            hint = f" Columns of a changing covariate end in their time, as in {name}{label(self.data.times[1])}."
         raise ModelError(f"{place}: {self.parameter.name} has no variable {name!r}.{hint} {choices(name, known)}")
 
     @property

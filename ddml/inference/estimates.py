@@ -18,16 +18,16 @@ COLUMNS = ("estimate", "se", "lower", "upper", "status")
 
 @dataclass(frozen=True)
 class Estimates:
-    """`loadings` holds each row's dependence on independent errors of variance 1.
+    """`cov_root` is a square root of the covariance: each row's dependence on independent errors of variance 1.
 
-    The quantities of one fit share those errors, so a product of loadings is a covariance. `has_se` is
+    The quantities of one fit share those errors, so a product of rows is a covariance. `has_se` is
     False where that product would mislead. A count that cannot be below a known number gives it as `floor`.
-    `customary_se` replaces the errors in tables, where a published formula is no product of loadings.
+    `customary_se` replaces the errors in tables, where a published formula is no such product.
     """
 
     labels: pd.DataFrame
     values: Array
-    loadings: Array
+    cov_root: Array
     status: Array
     has_se: Array
     link: Link
@@ -36,7 +36,7 @@ class Estimates:
 
     @property
     def se(self) -> Array:
-        se = np.linalg.norm(self.loadings, axis=1) if self.customary_se is None else self.customary_se
+        se = np.linalg.norm(self.cov_root, axis=1) if self.customary_se is None else self.customary_se
         return np.where(self.has_se, se, np.nan)
 
     def table(self, alpha: float) -> pd.DataFrame:
@@ -48,8 +48,8 @@ class Estimates:
         return labels.assign(estimate=values, se=se, lower=lower, upper=upper, status=self.status.astype(str))
 
     def take(self, rows: Array) -> "Estimates":
-        floor, customary_se = (None if own is None else own[rows] for own in (self.floor, self.customary_se))
-        parts = self.values[rows], self.loadings[rows], self.status[rows], self.has_se[rows]
+        floor, customary_se = (None if column is None else column[rows] for column in (self.floor, self.customary_se))
+        parts = self.values[rows], self.cov_root[rows], self.status[rows], self.has_se[rows]
         return Estimates(self.labels.iloc[rows].reset_index(drop=True), *parts, self.link, floor, customary_se)
 
     def row_names(self, name: str) -> list[str]:
@@ -59,6 +59,10 @@ class Estimates:
             parts = [f"{column}={label(value)}" for column, value in row.items() if not pd.isna(value)]
             names.append(f"{name}[{', '.join(parts)}]" if parts else name)
         return names
+
+    def rows_with(self, status: str, name: str) -> list[str]:
+        chosen = self.status == status
+        return np.array(self.row_names(name), dtype=object)[chosen].tolist() if chosen.any() else []
 
     def _interval(self, values: Array, se: Array, z: float) -> tuple[Array, Array]:
         with np.errstate(all="ignore"):
@@ -82,10 +86,10 @@ def normal_quantile(alpha: float) -> float:
 
 def joint_covariance(estimates: Mapping[str, Estimates]) -> pd.DataFrame:
     """The covariance of the rows of several quantities, with NaN for those that have no standard error."""
-    width = max(part.loadings.shape[1] for part in estimates.values())
-    padded = [np.pad(part.loadings, ((0, 0), (0, width - part.loadings.shape[1]))) for part in estimates.values()]
-    loadings = np.concatenate(padded)
+    width = max(part.cov_root.shape[1] for part in estimates.values())
+    padded = [np.pad(part.cov_root, ((0, 0), (0, width - part.cov_root.shape[1]))) for part in estimates.values()]
+    cov_root = np.concatenate(padded)
     has_se = np.concatenate([part.has_se for part in estimates.values()])
     names = [row for name, part in estimates.items() for row in part.row_names(name)]
-    covariance = np.where(np.outer(has_se, has_se), loadings @ loadings.T, np.nan)
+    covariance = np.where(np.outer(has_se, has_se), cov_root @ cov_root.T, np.nan)
     return pd.DataFrame(covariance, index=names, columns=names)

@@ -110,7 +110,9 @@ class Laplace:
         information[self.sds] = information[:, self.sds] = 0.0
         for (sd, _), rows in zip(self.effects, positions, strict=True):
             sums = products[rows].sum(axis=0)
-            information[sd, self.sds] = [2 * sums[own].sum() for own in positions] / (at.point[sd] * at.point[self.sds])
+            information[sd, self.sds] = [2 * sums[columns].sum() for columns in positions] / (
+                at.point[sd] * at.point[self.sds]
+            )
         return information
 
     def importance_check(self, at: Marginal, n_draws: int, rng: np.random.Generator) -> tuple[float, float, float]:

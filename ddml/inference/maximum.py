@@ -2,7 +2,7 @@
 
 A barrier gives every empty cell of the data a small count. The search begins with one, so that no
 parameter runs to a limit early, where its gradient would vanish for good. It ends with one only if the
-maximum lies against a wall, beyond which some probability would be negative.
+maximum lies against a constraint, beyond which some probability would be negative.
 """
 
 from collections.abc import Iterable, Sequence
@@ -19,8 +19,8 @@ _FIRST_BARRIER = 0.01
 _ROUGH = 0.03
 # A step with less gain than this changes the Hessian by no more than rounding does the printed errors.
 _NEGLIGIBLE = 1e-5
-_STEPS_AMONG_WALLS = 80
-# Rival maxima occur in sparse data, which show as a curvature below this.
+_STEPS_AMONG_CONSTRAINTS = 80
+# Several maxima occur in sparse data, which show as a curvature below this.
 _WEAK = 0.4
 
 
@@ -28,17 +28,17 @@ _WEAK = 0.4
 class Maximum:
     point: Array
     llf: float
-    hessian: Array  # with the barrier, which pins the directions that a wall stops
+    hessian: Array  # with the barrier, which pins the directions that a constraint stops
     converged: bool
     iterations: int
     inside: Array  # the rough maximum from which this one was reached
-    has_rivals: bool = False  # whether another start led to another maximum
+    is_multimodal: bool = False  # whether another start led to another maximum
     barrier: float = 0.0
 
 
 def highest(found: Sequence[Maximum]) -> Maximum:
     best = max(found, key=lambda maximum: maximum.llf + 1e-3 * maximum.converged + 1e-6 * (maximum is found[0]))
-    return replace(best, has_rivals=any(other.converged and other.llf < best.llf - 0.01 for other in found))
+    return replace(best, is_multimodal=any(other.converged and other.llf < best.llf - 0.01 for other in found))
 
 
 @dataclass(frozen=True)
@@ -47,7 +47,7 @@ class Search:
 
     objective: Objective
     maxiter: int
-    has_walls: bool
+    is_constrained: bool
     tolerance: float = 1e-9
 
     def by_gradient(self, start: Array) -> Maximum:
@@ -89,16 +89,16 @@ class Search:
         return replace(self.objective, barrier=weight / max(1.0, self.objective.cost / 200))
 
     def approach(self, start: Array) -> Climb:
-        """A rough maximum that keeps clear of walls."""
+        """A rough maximum that keeps clear of constraints."""
         return climb(self._guarded(_FIRST_BARRIER), start, _ROUGH, self.maxiter)
 
     def finish(self, inside: Climb) -> Maximum:
         """The exact maximum near a rough one."""
         final, used = self.objective, inside.iterations
-        allowed = min(self.maxiter - used, _STEPS_AMONG_WALLS if self.has_walls else self.maxiter)
-        best = climb(final, inside.point, self.tolerance, allowed, stop_at_wall=self.has_walls)
+        allowed = min(self.maxiter - used, _STEPS_AMONG_CONSTRAINTS if self.is_constrained else self.maxiter)
+        best = climb(final, inside.point, self.tolerance, allowed, stop_at_constraint=self.is_constrained)
         used += best.iterations
-        if self.has_walls and not best.converged and used < self.maxiter:
+        if self.is_constrained and not best.converged and used < self.maxiter:
             # A smaller barrier would make the Hessian too stiff for the other directions to be read.
             least = float(np.clip(2e-10 * abs(inside.value), 1e-6, 1e-5))
             best = inside

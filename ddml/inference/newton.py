@@ -1,4 +1,4 @@
-"""Newton's method with a trust region, for likelihoods with ridges, boundaries and walls."""
+"""Newton's method with a trust region, for likelihoods with ridges, boundaries and constraints."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -48,7 +48,7 @@ def climb(
     tolerance: float,
     maxiter: int,
     *,
-    stop_at_wall: bool = False,
+    stop_at_constraint: bool = False,
     least_curvature: float = 1e-10,
 ) -> Climb:
     """Go uphill until the gain that the gradient and the Hessian predict is below `tolerance`.
@@ -98,7 +98,7 @@ def climb(
                 trial, trial_value, trial_gradient = back, back_value, back_gradient
             if trial_value > wanted:
                 break
-            if stop_at_wall and trial_value == -np.inf:
+            if stop_at_constraint and trial_value == -np.inf:
                 return Climb(point, value, False, iteration + 1)
         else:
             return Climb(point, value, gain < _NOISE, iteration + 1)

@@ -8,6 +8,7 @@ from collections.abc import Callable
 import numpy as np
 
 from ddml.arrays import Array
+from ddml.inference.quasi_newton import differenced_hessian
 
 # Coordinates are of order 1, so one step serves them all.
 _FIRST_STEP, _SECOND_STEP = 1e-3, 3e-4
@@ -35,6 +36,23 @@ def with_gradient(function: Callable[[Array], float]) -> Callable[[Array], tuple
         gradients = np.concatenate([_jacobian(function, centre) for centre in centres])
         if np.iscomplexobj(points):
             gradients = gradients + 1j * points.imag @ np.atleast_2d(Hessian(function, step=_SECOND_STEP)(centres[0]))
+        return values, gradients
+
+    return extended
+
+
+def with_hessian(function: Callable[[Array], tuple[Array, Array]]) -> Callable[[Array], tuple[Array, Array]]:
+    """The same, from a function that gives one value and its gradient, each as a batch of one."""
+
+    def at(point: Array) -> tuple[float, Array]:
+        values, gradients = function(point)
+        return float(values[0]), gradients[0]
+
+    def extended(points: Array) -> tuple[Array, Array]:
+        centres = points[:1].real if np.iscomplexobj(points) else points
+        values, gradients = map(np.array, zip(*map(at, centres), strict=True))
+        if np.iscomplexobj(points):
+            gradients = gradients + 1j * points.imag @ differenced_hessian(at, centres[0])
         return values, gradients
 
     return extended

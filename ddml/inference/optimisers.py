@@ -25,7 +25,7 @@ def optimised(
 
     def loss(point: Array) -> tuple[float, Array]:
         value, gradient = known.get(point.tobytes()) or function(point)
-        # A finite penalty turns a line search back from a wall, where an infinite one would end it.
+        # A finite penalty turns a line search back from a constraint, where an infinite one would end it.
         return (-value / scale, -gradient / scale) if value > -np.inf else (10 - first[0] / scale, np.zeros(len(point)))
 
     options: dict[str, Any] = {"options": {"maxiter": maxiter}, "tol": tolerance}

@@ -15,13 +15,13 @@ from ddml.inference.newton import Objective
 
 def predictive_objective(laplace: Laplace, best: Marginal, hessian: Array) -> Objective:
     """`hessian` is that of the marginal likelihood at its maximum, `best`."""
-    size, own = len(best.point), laplace.objective
+    size, objective = len(best.point), laplace.objective
     outer, precision, exact = laplace.outer(size), laplace.precision(size), replace(laplace, near_mode=1e-9)
     bending = np.zeros((size, size))
     bending[np.ix_(outer, outer)] = hessian - laplace.profiled(best)[np.ix_(outer, outer)]
 
     def joint(points: Array) -> tuple[Array, Array]:
-        values, gradients = own.function(points, 0.0)
+        values, gradients = objective.function(points, 0.0)
         return values - points.real**2 @ precision / 2, gradients - points * precision
 
     def function(points: Array, barrier: float) -> tuple[Array, Array]:
@@ -34,4 +34,4 @@ def predictive_objective(laplace: Laplace, best: Marginal, hessian: Array) -> Ob
             return np.array([-np.inf]), gradients
         return values + found.value - joint(found.point[None])[0], gradients + found.correction * (1 - precision)
 
-    return Objective(function, own.cost)
+    return Objective(function, objective.cost)

@@ -13,6 +13,8 @@ from ddml.inference.laplace import Laplace, Marginal
 
 # Derivatives in a variance are ratios of small numbers here, so a search stays at or above it.
 LEAST_SD = 1e-3
+# In coordinates, a deviation below this is reported as 0.
+ZERO_SD = 0.01
 _MOST_HALVINGS, _RADIUS = 12, 2.0
 # A predicted gain below this counts as convergence if rounding hides every real one.
 _NOISE = 1e-3
@@ -40,14 +42,14 @@ def ascend(laplace: Laplace, start: Array | Marginal, free: Array, tolerance: fl
         return Ascent(None, False, 0)
     missed, before, halving = np.zeros((len(free), len(free))), None, 0
     for iteration in range(maxiter):
-        own = here.point[free]
-        position, stretch = np.where(is_sd, own**2, own), np.where(is_sd, 2 * own, 1.0)
+        current = here.point[free]
+        position, stretch = np.where(is_sd, current**2, current), np.where(is_sd, 2 * current, 1.0)
         gradient = here.gradient[free] / stretch
         information = laplace.information(here)[np.ix_(free, free)] / np.outer(stretch, stretch)
         if iteration >= _PATIENCE and np.isfinite(hessian := laplace.hessian(here, free)).all():
             missed = (np.diag(2 * gradient * is_sd) - hessian) / np.outer(stretch, stretch) - information
             # Differences are too rough for a variance at its bound.
-            inside = ~is_sd | (own > 30 * LEAST_SD)
+            inside = ~is_sd | (current > 30 * LEAST_SD)
             missed *= np.outer(inside, inside)
         elif before is not None:
             missed = _secant(missed, (information + before[2]) / 2, position - before[0], before[1] - gradient)

@@ -21,7 +21,7 @@ from ddml.inference.status import Range, classify
 class Quantity:
     """Anything that can be reported: an analytic function from a batch of coordinates to rows of values.
 
-    `pinned` marks rows that a wall holds in place. `outside_errors` are loadings on errors that the
+    `pinned` marks rows that a constraint holds in place. `outside_errors` is a root of the covariance that the
     likelihood does not describe, because it conditions on them. `null` replaces the directions that count as
     unidentified, `undetermined` rows are confounded whatever the data, and `estimated` rows are never fixed.
     """
@@ -36,6 +36,7 @@ class Quantity:
     null: Array | None = None
     undetermined: Array | bool = False
     estimated: Array | bool = False
+    flagged: Array | bool = False  # rows that count as on a boundary, but keep their errors
     layout: Callable[[], Layout] | None = None  # without one, every class has a row at each time
 
 
@@ -68,32 +69,33 @@ class Solution:
         with np.errstate(all="ignore"):
             values = quantity.function(point[None]).ravel()
             gradients = jacobian(quantity.function, point, self.cost)
-            loadings = gradients @ self.curvature.root
+            cov_root = gradients @ self.curvature.root
         generic = jacobian(quantity.function, self.generic, self.cost)
         null = self.null if quantity.null is None else quantity.null
         status = classify(values, gradients, quantity.extent, self.curvature, generic, null)
         status[(status == OK) & quantity.pinned | (status == FIXED) & quantity.estimated] = BOUNDARY
         status[np.broadcast_to(quantity.undetermined, len(status))] = CONFOUNDED
-        loadings[status == FIXED] = 0.0
+        cov_root[status == FIXED] = 0.0
         if quantity.outside_errors is not None:
-            loadings = np.column_stack([loadings, quantity.outside_errors])
+            cov_root = np.column_stack([cov_root, quantity.outside_errors])
             status[(status == FIXED) & quantity.outside_errors.any(axis=1)] = OK
         if neighbour is not None:
             with np.errstate(all="ignore"):
-                reach = 2 * np.sqrt(max(1.0, 2 * neighbour.drop)) * np.linalg.norm(loadings, axis=1)
+                reach = 2 * np.sqrt(max(1.0, 2 * neighbour.drop)) * np.linalg.norm(cov_root, axis=1)
                 # On the link scale, since that is where the interval is made.
                 lower, upper = quantity.link.interval(values, reach)
                 moved = quantity.function(neighbour.point[None]).ravel()
                 beyond = (np.abs(moved - values) > reach) & ~((lower <= moved) & (moved <= upper))
             status[(status == OK) & beyond] = BOUNDARY
         has_se = (status != BOUNDARY) & (status != CONFOUNDED)
-        loadings[~has_se] = 0.0
+        cov_root[~has_se] = 0.0
+        status[np.broadcast_to(quantity.flagged, len(status))] = BOUNDARY
         return Estimates(
-            quantity.labels, values, self._widened(loadings), status, has_se, quantity.link, quantity.floor
+            quantity.labels, values, self._widened(cov_root), status, has_se, quantity.link, quantity.floor
         )
 
-    def _widened(self, loadings: Array) -> Array:
+    def _widened(self, cov_root: Array) -> Array:
         if self.sandwich is None:
-            return loadings * np.sqrt(self.c_hat)
+            return cov_root * np.sqrt(self.c_hat)
         size = len(self.sandwich)
-        return np.column_stack([loadings[:, :size] @ self.sandwich, loadings[:, size:]])
+        return np.column_stack([cov_root[:, :size] @ self.sandwich, cov_root[:, size:]])

@@ -36,7 +36,7 @@ def classify(
         drift = np.linalg.norm(gradients @ curvature.flat, axis=1) * slope
         se = np.linalg.norm(gradients @ curvature.root, axis=1) * slope
 
-        # On a logit or log scale the gap itself drifts freely; a sine or a wall stops it dead.
+        # On a logit or log scale the gap itself drifts freely; a sine or a constraint stops it dead.
         stopped = (gap < 1e-5) & (se < 2e-3) & ((se > 3 * gap) | (gap < 1e-12))
         at_limit = (gap < 1e-3) & (drift < 1e-2) & ((drift > 0.2 * gap) & (se < 1e-2) | stopped)
         adrift = ~(drift <= 1e-3 * np.maximum(np.abs(scaled), 0.1)) | ~np.isfinite(values)

@@ -1,13 +1,21 @@
-"""The chance of each capture history, for residuals and sandwich errors. Results are by (batch, history)."""
+"""The chance of each capture history, for mixtures, residuals and sandwich errors.
 
-from typing import NamedTuple
+Results are by (batch, history), and may be traced.
+"""
 
+from typing import Any, NamedTuple
+
+import autograd.numpy as anp
 import numpy as np
+from scipy import sparse
 
 from ddml.arrays import Array
 from ddml.data.tallies import first_and_last
 from ddml.likelihoods.terms import run_backward
-from ddml.likelihoods.trap import never_seen_by_variant
+from ddml.likelihoods.traced import linear, recurrence
+
+# One class of animals may be unable to give a history that another gives.
+TINY = 1e-200
 
 
 class Distinct(NamedTuple):
@@ -24,31 +32,40 @@ class Distinct(NamedTuple):
         return self.lost & (self.caught.sum(axis=1) == 1)
 
 
-def log_recaptures(histories: Distinct, phi: Array, p: Array, n_classes: int) -> Array:
+def recapture_factors(caught: Array, lost: Array, stratum: Array, n_classes: int, has_trap: bool) -> sparse.csr_array:
+    """Which cells of survival, capture, a miss and never being seen again each history multiplies."""
+    (first, last), n_intervals, width = first_and_last(caught), caught.shape[1] - 1, n_classes * (1 + has_trap)
+    row, time = np.nonzero((np.arange(n_intervals) >= first[:, None]) & (np.arange(n_intervals) < last[:, None]))
+    cell, size = time * width + stratum[row] + n_classes * has_trap * caught[row, time], n_intervals * width
+    ending = np.flatnonzero(~lost & (last < n_intervals))
+    cells = [cell, cell + size * (2 - caught[row, time + 1]), 3 * size + last[ending] * n_classes + stratum[ending]]
+    return _ones([row, row, ending], cells, (len(caught), 3 * size + n_intervals * n_classes))
+
+
+def log_recaptures(factors: sparse.csr_array, phi: Any, p: Any, n_classes: int) -> Any:
     """The log chance of what followed each first capture. `p` begins at the second occasion."""
-    caught, (first, last) = histories.caught.T, first_and_last(histories.caught)
-    fresh = phi.shape[2] - n_classes
-    times, strata = np.arange(len(caught) - 1)[:, None], histories.stratum + fresh * caught[:-1]
-    capture = p[:, times, strata]
-    steps = phi[:, times, strata] * np.where(caught[1:], capture, 1 - capture)
-    ending = never_seen_by_variant(phi, p, n_classes)[:, last, histories.stratum + fresh]
-    between = np.log(np.where((times >= first) & (times < last), steps, 1.0)).sum(axis=1)
-    return between + np.log(np.where(histories.lost, 1.0, ending))
+    miss, plain, fresh = 1 - p, slice(n_classes), slice(-n_classes, None)
+    chi = recurrence(1.0, (phi * miss)[:, ::-1, plain], 1 - phi[:, ::-1, plain])[:, ::-1]
+    return log_products(factors, phi, p, miss, 1 - phi[..., fresh] * (1 - miss[..., fresh] * chi[:, 1:]))
 
 
-def log_first_captures(histories: Distinct, firsts: Array) -> Array:
-    """The log chance of each occasion of first capture, given capture at all. `firsts` are relative numbers."""
-    return np.log(
-        firsts[:, first_and_last(histories.caught)[0], histories.stratum] / firsts.sum(axis=1)[:, histories.stratum]
-    )
+def fate_factors(histories: Distinct, n_classes: int, *, from_first: bool) -> sparse.csr_array:
+    """The same for the chances of release and of loss, at each occasion but the last."""
+    (first, last), (row, time) = first_and_last(histories.caught), np.nonzero(histories.caught[:, :-1])
+    size = (histories.caught.shape[1] - 1) * n_classes
+    cell = time * n_classes + histories.stratum[row] + size * (histories.lost[row] & (time == last[row]))
+    counted = from_first | (time > first[row])
+    return _ones([row[counted]], [cell[counted]], (len(first), 2 * size))
 
 
-def log_fates(histories: Distinct, loss: Array, *, from_first: bool) -> Array:
-    """The log chance of being released or lost as it was. `loss` is by (batch, occasion but the last, class)."""
-    first, last = first_and_last(histories.caught)
-    times, chance = np.arange(loss.shape[1])[:, None], loss[:, :, histories.stratum]
-    counted = histories.caught.T[:-1] & (from_first | (times > first))
-    return np.log(np.where(counted, np.where(histories.lost & (times == last), chance, 1 - chance), 1.0)).sum(axis=1)
+def log_products(factors: sparse.csr_array, *chances: Any) -> Any:
+    """For each history, the log of the product of its cells of these chances."""
+    cells = anp.concatenate([anp.reshape(part, (len(part), -1)) for part in chances], axis=1)
+    return linear(factors, anp.log(cells + TINY))
+
+
+def _ones(rows: list[Array], columns: list[Array], shape: tuple[int, int]) -> sparse.csr_array:
+    return sparse.csr_array((np.ones(sum(map(len, rows))), (np.concatenate(rows), np.concatenate(columns))), shape)
 
 
 def possible_histories(p: Array, loss: Array, kinds: Array | float = 1.0) -> Array:

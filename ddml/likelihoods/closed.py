@@ -59,7 +59,7 @@ class Closed:
             animals = np.append(taken, animals - taken)
             caught, row, hidden = np.tile(caught, (2, 1)), np.tile(row, 2), np.tile(hidden, 2)
             caught[: len(taken), place] = True
-            caught, row, hidden, animals = (own[animals > 0] for own in (caught, row, hidden, animals))
+            caught, row, hidden, animals = (column[animals > 0] for column in (caught, row, hidden, animals))
         return row, caught, animals
 
 

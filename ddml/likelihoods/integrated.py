@@ -27,7 +27,10 @@ class Recaptures(NamedTuple):
         caught, young = cells.sum(axis=0), juveniles[:, :-1].sum(axis=1)
         missed = np.cumsum(cells.sum(axis=1) - caught)
         return cls(
-            *(own[:, None] for own in (young, juveniles[:, -1], caught + missed - young, adults[:, -1], caught, missed))
+            *(
+                counts[:, None]
+                for counts in (young, juveniles[:, -1], caught + missed - young, adults[:, -1], caught, missed)
+            )
         )
 
 

@@ -1,6 +1,6 @@
 """The closed-form estimates of Jolly (1965) and Seber (1965), and their sampling errors.
 
-Each error is a row of loadings on independent parts, six for each occasion. Products of rows give the
+Each error is a row of weights on independent parts, six for each occasion. Products of rows give the
 variances of Pollock et al. (1990), and every covariance with them. Errors are measured from the true
 numbers of animals, and from the chances of survival and capture.
 """
@@ -17,7 +17,7 @@ _PARTS = ("return", "marked_share", "correction", "capture", "marked_survival", 
 
 class Series(NamedTuple):
     values: Array
-    loadings: Array
+    cov_root: Array
     # Program JOLLY keeps a binomial variance that turns negative when survival is estimated above 1.
     deficit: Array | float = 0.0
 
@@ -29,7 +29,7 @@ def jolly_seber(counts: Mapping[str, Array], intervals: Array, corrected: bool) 
         for name in ("phi", "lam", "gamma", "realised"):
             series[name] = _per_unit(series[name], intervals)
         lam, realised = series["lam"], series.pop("realised")
-        return series | {"f": Series(lam.values - realised.values, lam.loadings - realised.loadings)}
+        return series | {"f": Series(lam.values - realised.values, lam.cov_root - realised.cov_root)}
 
 
 def _by_interval(counts: Mapping[str, Array], corrected: bool) -> dict[str, Series]:
@@ -96,11 +96,11 @@ def _by_interval(counts: Mapping[str, Array], corrected: bool) -> dict[str, Seri
 
 
 def _on(part: str, sizes: Array) -> Array:
-    """Loadings of each occasion on its own copy of one part."""
+    """The weights of each occasion on its own copy of one part."""
     occasions = np.arange(len(sizes))
-    loadings = np.zeros((len(sizes), len(_PARTS) * len(sizes)))
-    loadings[occasions, _PARTS.index(part) * len(sizes) + occasions] = sizes
-    return loadings
+    cov_root = np.zeros((len(sizes), len(_PARTS) * len(sizes)))
+    cov_root[occasions, _PARTS.index(part) * len(sizes) + occasions] = sizes
+    return cov_root
 
 
 def _root(variance: Array) -> Array:
@@ -109,4 +109,4 @@ def _root(variance: Array) -> Array:
 
 def _per_unit(rate: Series, intervals: Array) -> Series:
     slope = rate.values ** (1 / intervals - 1) / intervals
-    return Series(rate.values ** (1 / intervals), slope[:, None] * rate.loadings, slope**2 * rate.deficit)
+    return Series(rate.values ** (1 / intervals), slope[:, None] * rate.cov_root, slope**2 * rate.deficit)

@@ -46,7 +46,7 @@ class Mask:
         if not sparse.issparse(self.excess):
             return parts
         first, second = (
-            sparse.csr_array((own, self.excess.indices, self.excess.indptr), self.excess.shape) for own in parts
+            sparse.csr_array((part, self.excess.indices, self.excess.indptr), self.excess.shape) for part in parts
         )
         return first, second
 
@@ -55,8 +55,8 @@ class Dispersal:
     """A Gaussian step that is kept within the mask: two small products, one along each axis."""
 
     def __init__(self, mask: Mask, sigma: float) -> None:
-        squares = [np.subtract.outer(own, own) ** 2 / sigma**2 for own in (mask.y, mask.x)]
-        self._down, self._across = (np.exp(np.maximum(-own / 2, LEAST_LOG / 4)) for own in squares)
+        squares = [np.subtract.outer(axis, axis) ** 2 / sigma**2 for axis in (mask.y, mask.x)]
+        self._down, self._across = (np.exp(np.maximum(-square / 2, LEAST_LOG / 4)) for square in squares)
         self._d_down, self._d_across = self._down * squares[0], self._across * squares[1]
         self._shape, self._valid = (-1, len(mask.y), len(mask.x)), mask.valid * 1.0
         self._totals = self._spread(self._down, self._valid[None], self._across)

@@ -1,23 +1,28 @@
-"""The superpopulation likelihood of Schwarz and Arnason (1996), with MARK's constants."""
+"""What the superpopulation likelihood of Schwarz and Arnason (1996) adds to the recaptures, with MARK's constants."""
 
+from typing import Any
+
+import autograd.numpy as anp
 import numpy as np
 from scipy import special
 
 from ddml.arrays import Array
 from ddml.data.tallies import Tally
-from ddml.likelihoods.first_capture import add_unmarked_gradient, capture_likelihood, unmarked_present
+from ddml.likelihoods.first_capture import add_unmarked_gradient, marking_likelihood
 from ddml.likelihoods.terms import Evaluation, log_term
-from ddml.likelihoods.traced import log1p, log_orderings, orderings_slope
+from ddml.likelihoods.traced import log1p, log_orderings, orderings_slope, recurrence
 
 
-def unmarked_shares(phi: Array, p: Array, pent: Array) -> Array:
-    """The share of the superpopulation that is present and unmarked at each occasion."""
-    return unmarked_present(1 - pent.sum(axis=1), pent, phi, p)
+def unmarked_shares(phi: Any, p: Any, pent: Any) -> Any:
+    """The share of the superpopulation that is present and unmarked at each occasion. It may be traced."""
+    # The first population is written as the entries that follow one of 0, an occasion earlier.
+    entries, unseen = anp.concatenate([1 - anp.sum(pent, axis=1, keepdims=True), pent], axis=1), (1 - p[:, :-1]) * phi
+    return recurrence(0.0, anp.concatenate([unseen[:, :1], unseen], axis=1), entries)[:, 1:]
 
 
 def popan_likelihood(tally: Tally, phi: Array, p: Array, pent: Array, f0: Array, barrier: float = 0.0) -> Evaluation:
     unmarked = unmarked_shares(phi, p, pent)
-    captures, gradient = capture_likelihood(tally, phi, p, barrier)
+    captures, gradient = marking_likelihood(tally, p, barrier)
     presences, d_unmarked = log_term(tally.first, unmarked, barrier)
 
     # Where nearly all are seen, the chance of never being seen is more exact as a sum of its own.

@@ -1,4 +1,4 @@
-"""Pradel's (1996) likelihood, with losses on capture as in Nichols and Hines (2002)."""
+"""What Pradel's (1996) likelihood adds to the recaptures, with losses on capture as in Nichols and Hines (2002)."""
 
 from typing import NamedTuple
 
@@ -6,7 +6,7 @@ import numpy as np
 
 from ddml.arrays import Array
 from ddml.data.tallies import Tally
-from ddml.likelihoods.first_capture import add_unmarked_gradient, capture_likelihood
+from ddml.likelihoods.first_capture import add_unmarked_gradient, marking_likelihood
 from ddml.likelihoods.terms import Evaluation, log_term
 from ddml.likelihoods.traced import recurrence, running_product
 
@@ -32,9 +32,9 @@ def trajectory(phi: Array, p: Array, lam: Array, eta: Array) -> Trajectory:
 
 
 def pradel_likelihood(tally: Tally, phi: Array, p: Array, lam: Array, eta: Array, barrier: float = 0.0) -> Evaluation:
+    """The occasion of each first capture, given that the animal is caught at all."""
     size, unmarked, entries, spared = trajectory(phi, p, lam, eta)
-    captures, gradient = capture_likelihood(tally, phi, p, barrier)
-    fates, d_eta = _fates(tally, eta, barrier)
+    captures, gradient = marking_likelihood(tally, p, barrier)
 
     # U enters as size times a share, because a barrier on U itself would have no upper bound.
     share = unmarked / size
@@ -52,25 +52,12 @@ def pradel_likelihood(tally: Tally, phi: Array, p: Array, lam: Array, eta: Array
     gradient["lam"] = d_recruitment + d_log_growth / lam
     gradient["phi"] -= d_recruitment
     gradient["p"][:, :-1] -= d_spared * (1 - eta)
-    gradient["eta"] = d_eta + d_spared * p[:, :-1]
-    return captures + fates + shares + sizes - seen, gradient
+    gradient["eta"] = d_spared * p[:, :-1]
+    return captures + shares + sizes - seen, gradient
 
 
-def realised_likelihood(tally: Tally, phi: Array, p: Array, lam: Array, eta: Array, barrier: float = 0.0) -> Evaluation:
-    """The same, where `lam` is growth after the losses (their equation 8)."""
-    spared = spared_share(p, eta)
-    llf, gradient = pradel_likelihood(tally, phi, p, lam / spared, eta, barrier)
-    gradient["lam"] /= spared
-    d_spared = -gradient["lam"] * lam / spared
-    gradient["p"][:, :-1] -= d_spared * (1 - eta)
-    gradient["eta"] += d_spared * p[:, :-1]
-    return llf, gradient
-
-
-def _fates(tally: Tally, eta: Array, barrier: float) -> tuple[Array | float, Array]:
-    """The binomial term for release, which most studies do without."""
-    if not (barrier or tally.lost[:-1].any()) and (eta == 1).all():
-        return 0.0, tally.released[:-1]
+def release_likelihood(tally: Tally, eta: Array, barrier: float = 0.0) -> Evaluation:
+    """The binomial term for release after capture."""
     releases, d_eta = log_term(tally.released[:-1], eta, barrier)
     losses, d_loss = log_term(tally.lost[:-1], 1 - eta, barrier)
-    return releases + losses, d_eta - d_loss
+    return releases + losses, {"eta": d_eta - d_loss}

@@ -78,7 +78,7 @@ class Filter:
         self.values, (self.phi, self.entry) = values, rates
         self.kernel, self.d_kernel = mask.kernels(values.kappa)
         self.uniform = mask.valid / mask.valid.sum()
-        arrays = (np.zeros_like(own) for own in (values.habitat, values.exposure, values.phi, values.entry))
+        arrays = (np.zeros_like(array) for array in (values.habitat, values.exposure, values.phi, values.entry))
         self.gradient = Values(0.0, 0.0, 0.0, *arrays)
         self.traces: list[Trace] | None = None
 
@@ -88,9 +88,9 @@ class Filter:
         state, llf = State(first * self.uniform[None], (1 - first) * self.has_pool * self.uniform, np.zeros(1)), 0.0
         stored: list[Back | State] = []
         for t in range(len(self.years)):
-            own, following, back = self._step(t, state)
+            addend, following, back = self._step(t, state)
             stored.append(back if keep else state)
-            state, llf = following, llf + own
+            state, llf = following, llf + addend
         if not (with_gradient and np.isfinite(llf)):
             return llf
         d_state = None
@@ -161,9 +161,9 @@ class Filter:
         self, t: int, alive: Array, totals: Array, rows: slice
     ) -> tuple[Array, Callable[[Array, Array, Array], None]]:
         """That of these rows, which are all or the first."""
-        habitat, weights, own = self.values.habitat[t], np.ones(len(alive)), np.ones((len(alive), 1))[rows]
-        weights[0], own[0] = (self.years[t].unseen, 1.0) if self.has_pool else (1.0, 0.0)
-        shares = np.vstack([weights @ alive, alive[rows] * own]) / totals
+        habitat, weights, is_animal = self.values.habitat[t], np.ones(len(alive)), np.ones((len(alive), 1))[rows]
+        weights[0], is_animal[0] = (self.years[t].unseen, 1.0) if self.has_pool else (1.0, 0.0)
+        shares = np.vstack([weights @ alive, alive[rows] * is_animal]) / totals
         uses = shares @ self.kernel
         others = uses[0] - uses[1:]
         weighted = others * (self.total_time * habitat**2)
@@ -179,7 +179,7 @@ class Filter:
             self.gradient.kappa += np.vdot(d_sums @ self.d_kernel, weighted) + np.vdot(shares @ self.d_kernel, d_uses)
             d_totals -= np.einsum("gc,gc->c", d_sums, density) + np.einsum("gc,gc->c", d_shares, shares)
             d_alive += np.outer(weights, d_shares[0])
-            d_alive[rows] += d_shares[1:] * own
+            d_alive[rows] += d_shares[1:] * is_animal
 
         return density, back
 

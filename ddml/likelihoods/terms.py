@@ -19,7 +19,7 @@ def log_term(count: Array, chance: Array, barrier: float) -> tuple[Array, Array]
     """The sum of count * log(chance), and its gradient.
 
     A negative chance gives minus infinity even where nothing was counted. `barrier` stands in for each
-    count of 0, which lets an optimiser feel that wall before it hits it.
+    count of 0, which lets an optimiser feel that constraint before it hits it.
     """
     # The members of a complex-step batch share their real part.
     real = chance.real[:1] if chance.dtype.kind == "c" else chance
@@ -43,9 +43,9 @@ def in_parts(kernel: Callable[..., Evaluation], tally: Tally, *parameters: Array
         return kernel(tally, *parameters, barrier)
     total, gradient = np.zeros(1), {}
     for span, part in tally.parts:
-        llf, own = kernel(part, *(values[..., span] for values in parameters), barrier)
+        llf, slopes = kernel(part, *(values[..., span] for values in parameters), barrier)
         total = total + llf
-        for name, values in own.items():
+        for name, values in slopes.items():
             if name not in gradient:
                 gradient[name] = np.empty((*values.shape[:-1], tally.caught.shape[1]), values.dtype)
             gradient[name][..., span] = values
@@ -59,8 +59,8 @@ def run_forward(first: Array | float, factor: Array, addend: Array) -> Array:
     series = np.empty((steps + 1, batch, strata), dtype=np.result_type(first, factor, addend))
     series[0], series[1:] = first, addend.swapaxes(0, 1)
     if batch * strata > _SHORT_ROW:
-        for now, following, own in zip(series, series[1:], factor.swapaxes(0, 1), strict=False):
-            following += own * now
+        for now, following, multiplier in zip(series, series[1:], factor.swapaxes(0, 1), strict=False):
+            following += multiplier * now
         return series.swapaxes(0, 1)
     # With short rows the calls cost more than the arithmetic, so each round doubles the span that is summed.
     carried, span = np.ascontiguousarray(factor.swapaxes(0, 1)), 1

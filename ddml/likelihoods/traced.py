@@ -33,15 +33,15 @@ def by_hand(function: Callable[..., tuple[Array, Callable[[Array], Sequence[Arra
 
 def pulled(values: Any, gradient: Array) -> Any:
     """A term of 0 with this gradient, which continues a hand-written pass."""
-    return by_hand(lambda own: (np.zeros(len(own), own.dtype), lambda weights: [gradient + 0 * own]), values)
+    return by_hand(lambda plain: (np.zeros(len(plain), plain.dtype), lambda weights: [gradient + 0 * plain]), values)
 
 
 def weighted_log(count: Array, chance: Any, barrier: float = 0.0) -> Any:
     """`log_term`, as one of the terms that are added to make a log-likelihood."""
 
-    def function(own: Array) -> tuple[Array, Callable[[Array], list[Array]]]:
-        llf, gradient = log_term(np.reshape(count, (1, -1)), own.reshape(len(own), 1, -1), barrier)
-        return llf + np.zeros(len(own), own.dtype), lambda weights: [gradient.reshape(own.shape)]
+    def function(plain: Array) -> tuple[Array, Callable[[Array], list[Array]]]:
+        llf, gradient = log_term(np.reshape(count, (1, -1)), plain.reshape(len(plain), 1, -1), barrier)
+        return llf + np.zeros(len(plain), plain.dtype), lambda weights: [gradient.reshape(plain.shape)]
 
     return by_hand(function, chance)
 
@@ -49,20 +49,20 @@ def weighted_log(count: Array, chance: Any, barrier: float = 0.0) -> Any:
 def product(factors: Any, axis: int) -> Any:
     """Unlike autograd's own, its gradient holds where a factor is 0."""
 
-    def function(own: Array) -> tuple[Array, Callable[[Array], list[Array]]]:
-        own = np.moveaxis(own, axis, 0)
-        before, after = np.ones_like(own), np.ones_like(own)
-        for position in range(1, len(own)):
-            before[position] = before[position - 1] * own[position - 1]
-            after[-position - 1] = after[-position] * own[-position]
-        return before[-1] * own[-1], lambda gradient: [np.moveaxis(before * after * gradient, 0, axis)]
+    def function(plain: Array) -> tuple[Array, Callable[[Array], list[Array]]]:
+        plain = np.moveaxis(plain, axis, 0)
+        before, after = np.ones_like(plain), np.ones_like(plain)
+        for position in range(1, len(plain)):
+            before[position] = before[position - 1] * plain[position - 1]
+            after[-position - 1] = after[-position] * plain[-position]
+        return before[-1] * plain[-1], lambda gradient: [np.moveaxis(before * after * gradient, 0, axis)]
 
     return by_hand(function, factors)
 
 
 def linear(matrix: Any, values: Any) -> Any:
     """A sparse matrix times each member of a batch."""
-    return by_hand(lambda own: ((matrix @ own.T).T, lambda gradient: [(matrix.T @ gradient.T).T]), values)
+    return by_hand(lambda plain: ((matrix @ plain.T).T, lambda gradient: [(matrix.T @ gradient.T).T]), values)
 
 
 def running_product(factors: Any) -> Any:

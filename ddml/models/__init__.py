@@ -1,1 +1,1 @@
-"""The models and their results."""
+"""The public classes, a folder for each family. Each reads its arguments, and joins parts into a description."""

@@ -1,106 +1,86 @@
-"""What every likelihood model of capture histories shares."""
+"""What every likelihood model offers. A public class only reads its arguments, and describes its likelihood."""
 
 import copy
-import hashlib
+import functools
 import inspect
-from collections.abc import Iterable, Iterator, Mapping
-from types import MappingProxyType
-from typing import Any, ClassVar, Self, TypeAlias, cast
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, ClassVar, NoReturn, TypeAlias
 
 import numpy as np
 import pandas as pd
+from statsmodels.base.model import LikelihoodModel
 
 from ddml.arrays import Array, Seed
-from ddml.data.factors import row_keys
+from ddml.core.building import DesignOptions, TimeCovariates, design_variables
+from ddml.core.estimator import estimate, starting_point
+from ddml.core.fit import Fit
+from ddml.core.layout import Layout, Slot
+from ddml.core.problem import Description, Problem
 from ddml.data.histories import Histories
-from ddml.design.block import Block
-from ddml.design.design import Design
-from ddml.design.specification import Specification, by_parameter
-from ddml.design.time_covariates import time_covariates_table
-from ddml.errors import DdmlWarning, DesignWarning, ModelError, choices, listing, warn
+from ddml.data.views import Encounters
+from ddml.errors import ModelError, choices, listing
 from ddml.escaping import printable
-from ddml.inference.laplace import Laplace, Marginal
-from ddml.inference.maximum import Maximum
-from ddml.inference.scoring import LEAST_SD
-from ddml.inference.solution import Quantity, Solution
-from ddml.models import fitting, quantities
-from ddml.models.growth import Contributions, survivors_and_recruits
-from ddml.models.history_likelihood import HistoryLikelihood
-from ddml.models.likelihood import Params
-from ddml.models.mixed_fitting import laplace_of, mixed_solution, refit, solve_mixed
-from ddml.models.mixed_results import MixedResults
-from ddml.models.requirements import require_recaptures
-from ddml.models.results import Results
-from ddml.models.sandwich import checked_cov_type
+from ddml.inference.laplace import Marginal
+from ddml.inference.optimisers import METHODS, NEWTON, optimised
+from ddml.results.results import Results, warn_of_doubts
+from ddml.results.sandwich import checked_cov_type, with_errors
+from ddml.results.saving import Call
+from ddml.terms.assembly import assemble
+from ddml.terms.captures.data import Captures
 
-TimeCovariates: TypeAlias = pd.DataFrame | Mapping[str, Any] | None
-Fixed: TypeAlias = Mapping[str, Mapping[str, float] | float] | None
-Links: TypeAlias = Mapping[str, str] | None
-DesignData: TypeAlias = Mapping[str, pd.DataFrame] | None
+Params: TypeAlias = Sequence[float] | pd.Series
 
 
-class FormulaModel(HistoryLikelihood):
-    """From formulas to a fit. A model states its parameters, what it derives, and the members of its base."""
+class FormulaModel(LikelihoodModel, ABC):
+    """From formulas to a fit. With random effects, the likelihood here is the marginal one."""
 
-    _FAMILY: ClassVar[str]  # likelihoods of one family can be compared
-    _SPECIAL_CASES: ClassVar[list[type["FormulaModel"]]]
-    _MODE_CURE = "Use bounded links, model f instead of lam, or simplify the model."
-    _HAS_DENSITY: ClassVar[bool] = False
-    _DERIVED: ClassVar[tuple[str, ...]] = ()
     _RESULTS: ClassVar[type[Results]] = Results
-    _MIXED_RESULTS: ClassVar[type[MixedResults]] = MixedResults
-    _further_formulas: Mapping[str, str] = MappingProxyType({})  # those that a subclass adds to its parent's
+    _LAYOUT_OPTIONS: ClassVar[tuple[str, ...]] = ()  # those that change the rows of the design data
 
-    def __init_subclass__(cls, special_case_of: "type[FormulaModel] | None" = None) -> None:
-        """A special case takes over from its public class whenever `_applies` to the arguments."""
-        cls._SPECIAL_CASES = []
-        if special_case_of is not None:
-            special_case_of._SPECIAL_CASES.append(cls)
-            cls.__name__ = special_case_of.__name__
+    _call: Call
+    _problem: Problem[Any]
 
-    def __new__(cls, *args: Any, **kwargs: Any) -> Self:
-        _require_known_options(cls, kwargs)
-        source = args[0] if args else kwargs.get("data")
-        model = super().__new__(next((own for own in cls._SPECIAL_CASES if own._applies(source, kwargs)), cls))
-        # Options are keyword-only, so these rebuild any model. A copy keeps them from the user's later edits.
-        model._source = source
-        model._keywords = {name: _snapshot(own) for name, own in kwargs.items() if name != "data"}
-        return cast(Self, model)
+    def __init_subclass__(cls) -> None:
+        """A fit is saved as the call that made its model, so every constructor records its arguments."""
+        if "__init__" in vars(cls):
+            cls.__init__ = _recording(cls.__init__)  # type: ignore[method-assign]
 
-    def __init__(
-        self,
-        data: Any,
-        formulas: Mapping[str, str],
-        time_covariates: TimeCovariates,
-        fixed: Fixed,
-        links: Links,
-        design: DesignData,
+    @classmethod
+    @abstractmethod
+    def _slots(cls, data: Any, options: Mapping[str, Any]) -> tuple[Encounters, Mapping[str, Slot]]:
+        """The checked histories or times of these data, and every parameter that the model might have for them."""
+
+    def _build(
+        self, description: Description[Any], observed: Encounters, options: DesignOptions, data: Callable[[Layout], Any]
     ) -> None:
-        formulas = {**formulas, **self._further_formulas}
-        design = by_parameter(design, "design", (parameter.name for parameter in self._PARAMETERS))
-        fixed, links = by_parameter(fixed, "fixed", formulas), by_parameter(links, "links", formulas)
-        self._histories = self._laid_out(data)
-        variables = self._variables(data, self._histories, formulas, time_covariates, design, self._keywords)
-        specs = [
-            Specification(own, formulas[name], links.get(name), fixed.get(name), self._HAS_DENSITY)
-            for name, own in variables.items()
-        ]
-        self._stratify(specs)
-        self._design = self._assemble([self._block(spec) for spec in specs])
-        if self._design.dropped:
-            warn(f"Dropped {listing(self._design.dropped)}: earlier columns determine them.", DesignWarning)
-        super().__init__(pd.Series(self._histories._freq, name="freq"))
-        self.data.xnames, self.data.ynames = self._design.names, "ch"
+        self._problem = assemble(type(self).__name__, description, observed, options, data)
+        LikelihoodModel.__init__(self, pd.Series(observed.freq, name="freq"))
+        self.data.xnames, self.data.ynames = self._problem.design.names, "ch"
+
+    def _as_given(self, data: Any) -> Any:
+        """A simulated study, in the form that the constructor takes."""
+        return data.as_histories(self._problem.design)
 
     @classmethod
     def design_data(
         cls, data: Any, *, time_covariates: TimeCovariates = None, **options: Any
     ) -> dict[str, pd.DataFrame]:
-        """A frame for each parameter, to edit and pass back as ``design=``, like RMark's ``ddl``.
+        """The design data of each parameter, to edit and pass back as ``design=``, like RMark's ``ddl``.
 
-        Columns that you add may be used in formulas. A column ``fix`` fixes the rows in which it is not
-        NaN. Rows may be reordered, but each must stay, with its ``par_index``. Give it the model's options on
-        states too, such as ``unobservable``.
+        Columns that you add may be used in formulas. A column ``fix`` fixes the rows in which it is not NaN. Rows may
+        be reordered, but each must stay, with its ``par_index``.
+
+        Parameters
+        ----------
+        data, time_covariates
+            As for the model.
+        **options
+            The model's options on states, such as ``unobservable``.
+
+        Returns
+        -------
+        dict of DataFrame
 
         Examples
         --------
@@ -113,27 +93,26 @@ class FormulaModel(HistoryLikelihood):
         """
         if unknown := set(options) - set(cls._LAYOUT_OPTIONS):
             raise TypeError(f"design_data has no option {unknown.pop()!r}.")
-        own = next((own for own in cls._SPECIAL_CASES if own._applies(data, options)), cls)
-        names = [parameter.name for parameter in own._PARAMETERS]
-        variables = own._variables(data, own._laid_out(data), names, time_covariates, {}, options)
-        return {name: one.frame() for name, one in variables.items()}
+        observed, slots = cls._slots(data, options | {"time_covariates": time_covariates})
+        variables = design_variables(slots, slots, observed.by_time(), DesignOptions(time_covariates))
+        return {name: of_one.frame() for name, of_one in variables.items()}
 
     @property
     def histories(self) -> Histories:
         """The capture histories that the model was given."""
-        if not isinstance(self._source, Histories):
+        if not isinstance(data := self._problem.data, Captures) or data.is_scaffold:
             raise AttributeError(f"This {type(self).__name__} has no capture histories.")
-        return self._source
+        return data.layout.observed.histories
 
     @property
     def formulas(self) -> dict[str, str]:
         """The formula of each parameter."""
-        return {name: block.spec.formula.text for name, block in self._design.blocks.items()}
+        return {name: block.spec.formula.text for name, block in self._problem.design.blocks.items()}
 
     @property
     def nobs(self) -> int:
-        """MARK's effective sample size: all captures, or the releases before the last occasion if those are given."""
-        return int((self._tally.released[:-1] if self._CONDITIONS_ON_RELEASE else self._tally.caught).sum())
+        """MARK's effective sample size. The model's own description says what it counts."""
+        return self._problem.data.nobs
 
     def fit(
         self,
@@ -165,164 +144,214 @@ class FormulaModel(HistoryLikelihood):
         disp : bool
             Whether to print a line on the outcome.
 
+        Returns
+        -------
+        Results
+            The model itself stays as it was.
+
         Examples
         --------
         >>> import ddml
         >>> ddml.CJS(ddml.load_sample()).fit().converged
         True
         """
-        if self._design.names:
-            self._require_information()
-        cov_type = checked_cov_type(self, cov_type)
-        start = None if start_params is None else self._coordinates(start_params)
-        if reml and (not self._design.effects or self._design.measured):
+        problem, design = self._problem, self._problem.design
+        for require in problem.description.requirements if design.names else ():
+            require(problem)
+        cov_type = checked_cov_type(problem, cov_type)
+        start = None if start_params is None else coordinates(problem, start_params)
+        if reml and (not design.effects or design.measured):
             raise ModelError("reml=True needs a random effect, such as phi='~(1|time)', and no me() term.")
-        results = self._solve(fitting.handed_over(self, start, method, maxiter), maxiter, bool(reml))
+        if method not in METHODS:
+            raise ModelError(f"method is {method!r}. {choices(method, METHODS)}")
+        if method != NEWTON and design.names:
+            start = self._optimised(starting_point(problem, start, maxiter), method, maxiter)
+        fit = with_errors(estimate(problem, start, maxiter, bool(reml)), cov_type, 1.0)
+        results = results_of(self, fit)
         if disp:
             print(results)
-        return results._with_errors(cov_type, 1.0)._reported()
+        warn_of_doubts(fit)
+        return results
 
     def simulate(self, params: Params, *, seed: Seed = None) -> Any:
-        """New histories at these coefficients, on the same occasions and in the same groups.
+        """New data on the same occasions and in the same groups. Random effects are drawn afresh.
 
-        Random effects are drawn afresh.
+        Parameters
+        ----------
+        params : array or Series
+            The coefficients, on the link scale.
+        seed : int, optional
+
+        Returns
+        -------
+        data of the kind that the model takes
         """
-        point, rng = self._coordinates(params), np.random.default_rng(seed)
-        point[self._design.latent] = rng.standard_normal(len(self._design.latent))
-        with np.errstate(all="ignore"):
-            return self._simulate(point, rng)
+        point, latent, rng = (
+            coordinates(self._problem, params),
+            self._problem.design.latent,
+            np.random.default_rng(seed),
+        )
+        point[latent] = rng.standard_normal(len(latent))
+        return self._as_given(self._problem.simulate(point, rng))
 
-    def __repr__(self) -> str:
-        return printable(f"<{type(self).__name__} {self._title}>")
+    def loglike(self, params: Params) -> float:
+        """The log-likelihood.
+
+        Parameters
+        ----------
+        params : array or Series
+            The coefficients, on the link scale.
+
+        Returns
+        -------
+        float
+            It is minus infinity if any probability is negative.
+        """
+        return self._value_and_gradient(coordinates(self._problem, params))[0]
+
+    def score(self, params: Params) -> Array:
+        """The gradient of the log-likelihood.
+
+        Parameters
+        ----------
+        params : array or Series
+
+        Returns
+        -------
+        array
+        """
+        return self._value_and_gradient(coordinates(self._problem, params))[1] @ self._from_coefficients
+
+    def hessian(self, params: Params) -> Array:
+        """The Hessian of the log-likelihood.
+
+        Parameters
+        ----------
+        params : array or Series
+
+        Returns
+        -------
+        array
+        """
+        problem, point, back = self._problem, coordinates(self._problem, params), self._from_coefficients
+        if not problem.design.is_mixed:
+            return back.T @ problem.objective.hessian(point) @ back
+        found = self._marginal(point)
+        return (
+            back * np.nan if found is None else back.T @ problem.laplace().hessian(found, problem.design.outer) @ back
+        )
+
+    def information(self, params: Params) -> Array:
+        """The observed information, which is minus the Hessian.
+
+        Parameters
+        ----------
+        params : array or Series
+
+        Returns
+        -------
+        array
+        """
+        return -self.hessian(params)
+
+    def predict(self, *args: Any, **kwargs: Any) -> NoReturn:
+        """Not available: statsmodels' version assumes one design matrix."""
+        raise ModelError("Each parameter has its own design. Fit the model, and use fit.get_prediction(name, rows).")
 
     @classmethod
-    def _applies(cls, data: Any, keywords: Mapping[str, Any]) -> bool:
-        return False
+    def from_formula(cls, *args: Any, **kwargs: Any) -> NoReturn:
+        """Not available: each parameter has a formula of its own."""
+        raise ModelError(f"Give each parameter its formula, as in {cls.__name__}(data, phi='~time').")
 
-    def _require_information(self) -> None:
-        require_recaptures(self._histories, type(self).__name__)
-
-    def _facts(self) -> dict[str, int]:
-        """The size of the data, for a summary."""
-        return {"Animals": self._histories.n_animals, "Occasions": self._histories.n_occasions}
-
-    def _solve(self, start: Array | None, maxiter: int, reml: bool) -> Results:
-        if self._design.is_mixed or self._HAS_DENSITY:
-            return self._MIXED_RESULTS(self, *solve_mixed(self, start, maxiter, reml, self._rival), reml)
-        return self._RESULTS(self, fitting.solve(self, start, maxiter))
-
-    def _restored(self, maximum: Maximum, reml: bool) -> tuple[Results, float]:
-        """The results at a saved maximum, and the log-likelihood that it has now."""
-        if not (self._design.is_mixed or self._HAS_DENSITY):
-            return self._RESULTS(self, fitting.restored(self, maximum)), self._objective()(maximum.point)[0]
-        laplace = laplace_of(self, reml)
-        found = laplace.at(maximum.point)
-        if found is None:
-            raise ModelError("the random effects have no mode at the saved estimates. Fit the model again.")
-        found = found._replace(point=maximum.point)
-        return self._MIXED_RESULTS(self, mixed_solution(self, laplace, found, maximum), found, reml), found.value
-
-    def _rival(self, laplace: Laplace, found: Marginal) -> Marginal | None:
-        """Another maximum. Beside many fixed effects, there is often one without variance."""
-        if not np.any(found.point[laplace.sds] > 10 * LEAST_SD):
-            return None
-        other = refit(laplace, found, dict.fromkeys(laplace.sds, LEAST_SD), quick=True)
-        return other if other is not None and other.value > found.value else None
-
-    def _options(self) -> dict[str, Any]:
-        """The keywords that make this model again."""
-        options = dict(self._keywords)
-        if options.get("time_covariates") is not None:
-            options["time_covariates"] = time_covariates_table(options["time_covariates"], self._histories)
-        if options.get("design"):
-            options["design"] = {name: frame.reset_index(drop=True) for name, frame in options["design"].items()}
-        return options
-
-    def _keywords_without(self, parameter: str) -> dict[str, Any]:
-        keywords = {name: own for name, own in self._keywords.items() if name != parameter}
-        for option in ("fixed", "links", "design"):
-            keywords[option] = {name: own for name, own in (keywords.get(option) or {}).items() if name != parameter}
-        return keywords
-
-    def _with_data(self, data: Any) -> Self:
-        return type(self)(data, **self._keywords)
-
-    def _simulate(self, point: Array, rng: np.random.Generator) -> Any:
-        return self._draw(self._design.reals(point[None]), rng)
-
-    def _assemble(self, blocks: list[Block]) -> Design:
-        return Design(blocks)
+    def __repr__(self) -> str:
+        return printable(f"<{type(self).__name__} {self._problem.title}>")
 
     @property
-    def _has_walls(self) -> bool:
-        return any(block.has_walls for block in self._design.blocks.values())
+    def _from_coefficients(self) -> Array:
+        return np.linalg.inv(self._problem.design.to_coefficients[:, self._problem.design.outer])
 
-    @property
-    def _title(self) -> str:
-        return " ".join(self._design.blocks[name].spec.title for name in self._shown_parameters)
+    def _value_and_gradient(self, point: Array) -> tuple[float, Array]:
+        """The gradient is in the outer coordinates."""
+        if not self._problem.design.is_mixed:
+            return self._problem.objective(point)
+        found, outer = self._marginal(point), self._problem.design.outer
+        return (-np.inf, outer * np.nan) if found is None else (found.value, found.gradient[outer])
 
-    @property
-    def _shown_parameters(self) -> list[str]:
-        """Those that name the model."""
-        return list(self._design.blocks)
+    def _marginal(self, point: Array) -> Marginal | None:
+        found = (laplace := self._problem.laplace()).at(point)
+        return found and laplace.at(found.point)
 
-    @property
-    def _quantity_names(self) -> list[str]:
-        return list(dict.fromkeys([*self._design.blocks, *self._DERIVED]))
+    def _optimised(self, point: Array, method: str, maxiter: int) -> Array:
+        """Where another optimiser ends, for Newton's method to go on from."""
+        outer = self._problem.design.outer
 
-    def _quantity(self, name: str, solution: Solution) -> Quantity:
-        """A modelled or derived quantity."""
-        return quantities.modelled(self._design, name)
+        def function(values: Array) -> tuple[float, Array]:
+            point[outer] = values
+            return self._value_and_gradient(point)
 
-    def _formula_behind(self, name: str) -> Block | None:
-        """The block whose rows are this quantity, if it is modelled."""
-        return self._design.blocks.get(name)
-
-    def _prediction(self, name: str, rows: pd.DataFrame) -> Quantity:
-        if not isinstance(name, str) or (block := self._formula_behind(name)) is None:
-            modelled = [own for own in self._quantity_names if self._formula_behind(own)]
-            raise ModelError(f"{name!r} has no formula, so it has no prediction. {choices(name, modelled)}")
-        own = block.parameter.name
-        return quantities.predicted(self._design, own, rows, [own], lambda reals: reals[own])
-
-    @property
-    def _variety(self) -> Any:
-        """Whatever else two models of one class must share, if one is to be nested in the other."""
-        return None
-
-    def _watched(self, point: Array) -> list[str]:
-        """The quantities that may be out of range at this point."""
-        return [name for name, block in self._design.blocks.items() if block.has_walls]
-
-    def _problems(self, results: Results) -> Iterator[tuple[type[DdmlWarning], str]]:
-        """What this model adds to the warnings of a fit."""
-        yield from ()
-
-    def _contributions(self, results: Results, alpha: float) -> Contributions:
-        return survivors_and_recruits(results, alpha)
-
-    def _notes(self, results: Results) -> list[str]:
-        """What this model adds to the summary of a fit."""
-        return []
-
-    def _fingerprint(self) -> str:
-        """Equal for two models whose likelihoods describe the same observations."""
-        data = self._observed
-        rows = np.column_stack([data._symbols * data._caught, self._lost()])
-        _, first, kind = np.unique(row_keys(rows), return_index=True, return_inverse=True)
-        return hashlib.sha256(rows[first].tobytes() + np.bincount(kind, np.abs(data._freq)).tobytes()).hexdigest()
+        point[outer] = optimised(function, point[outer], method, maxiter)[0]
+        return point
 
 
-def _require_known_options(model: type[FormulaModel], names: Iterable[str]) -> None:
-    """Python's own error would not offer phi for Phi."""
-    code = model.__init__.__code__
-    known = code.co_varnames[1 : code.co_argcount + code.co_kwonlyargcount]
-    for name in () if code.co_flags & inspect.CO_VARKEYWORDS else names:
-        if name not in known:
-            raise TypeError(f"{model.__name__} has no parameter or option {name!r}. {choices(name, known)}")
+def problem_of(model: FormulaModel) -> Problem[Any]:
+    return model._problem
+
+
+def call_of(model: FormulaModel) -> Call:
+    return model._call
+
+
+def layout_options(model: type[FormulaModel]) -> tuple[str, ...]:
+    return model._LAYOUT_OPTIONS
+
+
+def results_of(model: FormulaModel, fit: Fit[Any]) -> Results:
+    return model._RESULTS(model, fit, model._call)
+
+
+def remade(model: FormulaModel, without: Sequence[str] = (), **changes: Any) -> Any:
+    """The same model of the same data with other options, and with no mention of the parameters `without`."""
+    keywords = {name: value for name, value in model._call.keywords.items() if name not in without}
+    for option in keywords.keys() & {"fixed", "links", "design"}:
+        keywords[option] = {name: value for name, value in (keywords[option] or {}).items() if name not in without}
+    return model._call.model(model._call.data, **(keywords | changes))
+
+
+def coordinates(problem: Problem[Any], params: Params) -> Array:
+    design, names = problem.design, problem.design.names
+    if isinstance(params, pd.Series) and not isinstance(params.index, pd.RangeIndex):
+        params = params.reindex(names) if len(params) == len(names) else [np.nan]
+    values, point = np.asarray(params, dtype=float), np.zeros(design.size)
+    if values.shape != (len(names),) or not np.isfinite(values).all():
+        raise ModelError(f"Give one finite number for each of the {len(names)} coefficients: {listing(names)}.")
+    point[design.outer] = np.linalg.solve(design.to_coefficients[:, design.outer], values)
+    return point
+
+
+def given(**formulas: str | None) -> dict[str, str]:
+    """The formulas that are not None."""
+    return {name: text for name, text in formulas.items() if text is not None}
+
+
+def _recording(constructor: Callable[..., None]) -> Callable[..., None]:
+    arguments = list(inspect.signature(constructor).parameters.values())[1:]
+    known, takes_any = [one.name for one in arguments], any(one.kind == one.VAR_KEYWORD for one in arguments)
+
+    @functools.wraps(constructor)
+    def record(model: FormulaModel, *args: Any, **keywords: Any) -> None:
+        # Python's own error would not offer phi for Phi.
+        for name in () if takes_any else keywords.keys() - known:
+            raise TypeError(f"{type(model).__name__} has no parameter or option {name!r}. {choices(name, known)}")
+        if "_call" not in vars(model):
+            options = {name: _snapshot(value) for name, value in keywords.items() if name != "data"}
+            model._call = Call(type(model), args[0] if args else keywords.get("data"), options)
+        constructor(model, *args, **keywords)
+
+    return record
 
 
 def _snapshot(option: Any) -> Any:
+    """A copy that the user's later edits do not reach."""
     if isinstance(option, Mapping):
         return {key: _snapshot(value) for key, value in option.items()}
     return copy.deepcopy(option) if isinstance(option, list | np.ndarray | pd.Series | pd.DataFrame) else option

@@ -1,26 +1,75 @@
 """Models whose likelihood a user writes."""
 
+from __future__ import annotations
+
 from abc import abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import partial
 from typing import Any, ClassVar, cast
 
 import numpy as np
 
 from ddml.arrays import Array
+from ddml.core.building import DesignData, DesignOptions, Fixed, Links, TimeCovariates
+from ddml.core.layout import Slot, slots
+from ddml.core.parts import Term
+from ddml.core.problem import Problem, Starts
 from ddml.data.histories import Histories
-from ddml.design.design import Reals
+from ddml.data.views import Encounters
+from ddml.design.design import Design, Reals
 from ddml.design.parameter import POSITIVE_LINKS, Parameter
-from ddml.errors import ModelError, choices
-from ddml.inference.newton import Objective
-from ddml.inference.numerical import with_gradient, with_jacobian
-from ddml.likelihoods.by_history import Distinct
-from ddml.likelihoods.saturated import saturated_likelihood
+from ddml.errors import (
+    ModelError,
+    choices,
+)
 from ddml.likelihoods.terms import Evaluation
-from ddml.models.base import DesignData, Fixed, FormulaModel, Links, TimeCovariates
-from ddml.models.boundaries import pull_kernel
-from ddml.models.starts import GENERIC, Rough
+from ddml.models.base import FormulaModel
+from ddml.terms.captures.data import Captures, observed_captures
+from ddml.terms.captures.recaptures import (
+    of_histories,
+    saturated_histories,
+)
+from ddml.terms.captures.requirements import (
+    single_state,
+)
+from ddml.terms.captures.starts import rough_rates
 
 _TIMINGS = ("start", "end", "occasion", "none")
+
+
+@dataclass(frozen=True)
+class _UsersTerm(Term[Captures, Captures]):
+    """A likelihood that gives values alone, one point at a time."""
+
+    function: Callable[..., Array]
+    title: str
+    has_losses: bool
+
+    def statistics(self, data: Captures, design: Design) -> Captures:
+        return data
+
+    def evaluate(self, statistics: Captures, reals: Reals, barrier: float) -> Evaluation:
+        return self.log_chances(statistics, reals) @ statistics.distinct.animals, {}
+
+    def expectation(self, statistics: Captures, reals: Reals, as_released: bool) -> list[Array]:
+        return [self.log_chances(statistics, reals)]
+
+    def log_chances(self, data: Captures, reals: Reals) -> Array:
+        histories = data.distinct
+        rows = []
+        for member in range(len(next(iter(reals.values())))):
+            values = {name: cells[member].T[histories.stratum] for name, cells in reals.items()}
+            rows.append(np.asarray(self.function(histories.caught.copy(), histories.lost.copy(), **values), float))
+            if rows[-1].shape != histories.animals.shape:
+                raise ModelError(
+                    f"{self.title}.log_chances gave the shape {rows[-1].shape}. Return one number for each "
+                    f"of the {len(histories.animals)} histories."
+                )
+        return np.array(rows)
+
+    def saturated(self, data: Captures) -> float:
+        return saturated_histories(data, with_losses=self.has_losses)
 
 
 class CustomModel(FormulaModel):
@@ -59,7 +108,6 @@ class CustomModel(FormulaModel):
     positive: ClassVar[tuple[str, ...]] = ()
     conditions_on_release: ClassVar[bool] = True
     family: ClassVar[str | None] = None
-    _IS_ANALYTIC = False
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
@@ -69,13 +117,6 @@ class CustomModel(FormulaModel):
         for name in cls.positive:
             if name not in cls.parameters:
                 raise ModelError(f"{cls.__name__}.positive names {name!r}. {choices(name, cls.parameters)}")
-        cls._PARAMETERS = tuple(
-            Parameter(name, cast(Any, timing), is_chance=False, links=POSITIVE_LINKS)
-            if name in cls.positive
-            else Parameter(name, cast(Any, timing), is_detection=name == "p")
-            for name, timing in cls.parameters.items()
-        )
-        cls._CONDITIONS_ON_RELEASE, cls._FAMILY = cls.conditions_on_release, cls.family or cls.__name__
 
     def __init__(
         self,
@@ -95,21 +136,29 @@ class CustomModel(FormulaModel):
         for name in formulas:
             if name not in self.parameters:
                 raise TypeError(f"{title} has no parameter or option {name!r}. {choices(name, self.parameters)}")
-        super().__init__(data, dict.fromkeys(self.parameters, "~1") | formulas, time_covariates, fixed, links, design)
-        if self._strata.sought is not None and "p" not in self.parameters:
+        observed, parameters = self._slots(data, {})
+        description = of_histories(
+            self.family or title,
+            parameters,
+            formulas=dict.fromkeys(self.parameters, "~1") | formulas,
+            options={"custom likelihood", *["unmarked animals"] * (not self.conditions_on_release)},
+            terms={"histories": _UsersTerm(self.log_chances, title, self.family == "Pradel")},
+            requirements=[_require_logs],
+        ).searching(starts=[_starts], guarded=list(parameters), derivatives="values only")
+        captures = partial(observed_captures, given="release" if self.conditions_on_release else "capture")
+        self._build(description, observed, DesignOptions(time_covariates, fixed, links, design), captures)
+        if self._problem.layout.strata.sought is not None and "p" not in self.parameters:
             raise ModelError(f"The histories have dots, which set p to 0, but {title} has no parameter called p.")
-        self._seen = self._distinct()
 
-    def _require_information(self) -> None:
-        super()._require_information()
-        with np.errstate(all="ignore"):
-            start = self._design.coordinates_near(self._start_values(GENERIC))
-            greatest = self._log_chances(self._design.reals(start[None]), self._seen).max()
-        if greatest > 1e-9:
-            raise ModelError(
-                f"{type(self).__name__}.log_chances gave {greatest:.3g}, which is above 0. Return the log of each "
-                "chance."
-            )
+    @classmethod
+    def _slots(cls, data: Any, options: Mapping[str, Any]) -> tuple[Encounters, Mapping[str, Slot]]:
+        parameters = [
+            Parameter(name, cast(Any, timing), is_chance=False, links=POSITIVE_LINKS)
+            if name in cls.positive
+            else Parameter(name, cast(Any, timing), is_detection=name == "p")
+            for name, timing in cls.parameters.items()
+        ]
+        return single_state(data, cls.__name__), slots(*parameters, by_cohort=cls.conditions_on_release)
 
     @abstractmethod
     def log_chances(self, caught: Array, lost: Array, **values: Any) -> Array:
@@ -124,56 +173,24 @@ class CustomModel(FormulaModel):
         **values : arrays
             Each parameter's real value, by (history, its time). Values before an animal's first capture may be
             arbitrary. Rates are not raised to the length of an interval: ``self.histories.intervals`` has those.
+
+        Returns
+        -------
+        array
+            One number for each history.
         """
 
-    def _log_chances(self, reals: Reals, histories: Distinct) -> Array:
-        rows = []
-        for member in range(len(next(iter(reals.values())))):
-            values = {name: own[member].T[histories.stratum] for name, own in reals.items()}
-            rows.append(np.asarray(self.log_chances(histories.caught.copy(), histories.lost.copy(), **values), float))
-            if rows[-1].shape != histories.animals.shape:
-                raise ModelError(
-                    f"{type(self).__name__}.log_chances gave the shape {rows[-1].shape}. Return one number for each "
-                    f"of the {len(histories.animals)} histories."
-                )
-        return np.array(rows)
 
-    def _objective(self) -> Objective:
-        design = self._design
-        likelihood = with_gradient(
-            lambda point: self._log_chances(design.reals(point[None]), self._seen)[0] @ self._seen.animals
+def _starts(problem: Problem[Captures], caution: int | None, earlier: Starts) -> Starts:
+    rough, blocks = rough_rates(problem.data, caution), problem.design.blocks
+    known = {"phi": rough.phi, "p": rough.p}
+    return {name: known.get(name, 0.6) if block.parameter.is_chance else 1.0 for name, block in blocks.items()}
+
+
+def _require_logs(problem: Problem[Captures]) -> None:
+    with np.errstate(all="ignore"):
+        greatest = problem.log_chances(problem.start(None)[None]).max()
+    if greatest > 1e-9:
+        raise ModelError(
+            f"{problem.name}.log_chances gave {greatest:.3g}, which is above 0. Return the log of each chance."
         )
-        free = {name: block.to_cells(np.ones((1, block.n_free)))[0] for name, block in design.blocks.items()}
-
-        def function(points: Array, barrier: float) -> tuple[Array, Array]:
-            values, gradients = likelihood(points)
-            if not barrier:
-                return values, gradients
-            extra = design.evaluate(pull_kernel(design, {name: barrier * own for name, own in free.items()}), points)
-            return values + extra[0], gradients + extra[1]
-
-        # A cost of 1 keeps a complex step in one batch, so that the Hessian is taken once.
-        return Objective(function, 1)
-
-    def _differentiable(self, function: Callable[[Array], Array]) -> Callable[[Array], Array]:
-        return with_jacobian(function)
-
-    def _observables(self, reals: Reals, released: Array) -> Array:
-        return self._log_chances(reals, self._seen)
-
-    def _start_values(self, rough: Rough) -> dict[str, Array | float]:
-        known = {"phi": rough.phi, "p": rough.p}
-        return {name: 1.0 if name in self.positive else known.get(name, 0.6) for name in self.parameters}
-
-    def _saturated_llf(self) -> float:
-        data = self._histories
-        return saturated_likelihood(data._caught, data._freq, self._multinomials(), with_losses=self.family == "Pradel")
-
-    def _loss_chances(self, reals: Reals) -> Array:
-        return np.zeros((1, *self._tally.lost[:-1].shape))
-
-    def _kernel(self, reals: Reals, barrier: float) -> Evaluation:
-        raise NotImplementedError("A user's likelihood has no gradient in its real values.")
-
-    def _draw(self, reals: Reals, rng: np.random.Generator) -> Histories:
-        raise ModelError(f"{type(self).__name__} gives only a likelihood, so it cannot be simulated or bootstrapped.")

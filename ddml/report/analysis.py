@@ -8,18 +8,19 @@ import numpy as np
 import pandas as pd
 
 from ddml.data.histories import Histories
-from ddml.density.barker import BarkerRegression
-from ddml.density.barker_results import BarkerResults
+from ddml.data.views import Encounters
+from ddml.density.barker.model import BarkerRegression
+from ddml.density.barker.results import BarkerResults, remarks
 from ddml.errors import label, listing
 from ddml.inference.estimates import BOUNDARY, CONFOUNDED, OK, OUT_OF_RANGE
-from ddml.models.jolly_seber import JollySeber
-from ddml.models.results import Results
-from ddml.models.summary import number, rounded
+from ddml.models.open.jolly_seber import JollySeber
 from ddml.report.candidates import candidates_code, rank_candidates
 from ddml.report.regulation import conclusion, describe_growth
 from ddml.report.sections import Section
+from ddml.results.results import Results, fit_of
+from ddml.results.summary import model_notes, number, rounded
 from ddml.selection.goodness import goodness_of_fit
-from ddml.selection.model_set import ModelSet
+from ddml.selection.model_set import ModelSet, table_text, unconverged
 
 _YEARLY = {
     "phi": ("survival", 3),
@@ -39,11 +40,11 @@ def analyze(load: Callable[[], Histories], source: str, n_boot: int, seed: int) 
     with section.attempt():
         data = load()
         section.describe(data, source)
-        if list(data._states()) != ["1"]:
+        if list(Encounters(data).states()) != ["1"]:
             data = data.collapse_states()
             section.code.append("data = data.collapse_states()")
             section.warn("The states are ignored below. To model them, use ddml fit --model multistate.")
-        if not data._intervals.all():
+        if not Encounters(data).intervals.all():
             data = data.collapse_periods()
             section.code.append("data = data.collapse_periods()")
             section.warn("Each period is one occasion below. To use all of them, use ddml fit --model robust-pradel.")
@@ -67,9 +68,11 @@ def analyze(load: Callable[[], Histories], source: str, n_boot: int, seed: int) 
             "weight": "weight",
         }
         table = models.table[["model", *columns]].rename(columns=columns).round({"weight": 3})
-        section.show(models._text(list(columns)), table.round(dict.fromkeys(["log-likelihood", "AICc", "delta"], 2)))
-        if models._unconverged:
-            section.warn(f"These models did not converge, and may rank too low: {listing(models._unconverged)}.")
+        section.show(
+            table_text(models, list(columns)), table.round(dict.fromkeys(["log-likelihood", "AICc", "delta"], 2))
+        )
+        if unconverged(models):
+            section.warn(f"These models did not converge, and may rank too low: {listing(unconverged(models))}.")
         section.code += candidates_code(models)
     yield section
 
@@ -115,7 +118,7 @@ def analyze(load: Callable[[], Histories], source: str, n_boot: int, seed: int) 
 def _describe_fit_tests(section: Section, data: Histories) -> list[str]:
     """Those that reject."""
     # Groups that differ would fail the tests together, but many small ones leave nothing to test.
-    by = data.groups if len(data._partition(data.groups)[1]) <= _MOST_TESTED_GROUPS else []
+    by = data.groups if len(Encounters(data).partition(data.groups)[1]) <= _MOST_TESTED_GROUPS else []
     tests = goodness_of_fit(data, by=by)
     section.say(f"Tests of the time-dependent CJS model, for {'each ' + ' and '.join(by) if by else 'all animals'}.")
     section.show(repr(tests))
@@ -131,23 +134,28 @@ def _describe_fit_tests(section: Section, data: Histories) -> list[str]:
 def _describe_rates(section: Section, models: ModelSet) -> None:
     fits = [fit for fit in models.fits.values() if fit.converged] or [models.best]
     # A group term multiplies the table, so it has to earn its place.
-    fit = next((fit for fit in fits if not fit.model._histories.groups and fit.aicc < fits[0].aicc + 2), fits[0])
+    fit = next((fit for fit in fits if not fit.model.histories.groups and fit.aicc < fits[0].aicc + 2), fits[0])
     which = "the best model" if fits[0] is models.best else "the best model that converged"
     if fit is not fits[0]:
         which = f"a model without groups, within 2 in AICc of {which}"
+    inner = fit_of(fit)
     section.say(
-        f"From {which}: {fit.model._title}. Standard errors are in brackets. Survival and growth are per unit of "
+        f"From {which}: {inner.problem.title}. Standard errors are in brackets. Survival and growth are per unit of "
         "time, from that occasion to the next."
     )
-    labels = fit._estimates("N").labels
+    labels = inner.estimates("N").labels
     table, marks = labels.map(label), set()
-    shown = {name: form for name, form in _YEARLY.items() if name != "lam_realized" or fit.model._tally.lost[:-1].any()}
+    shown = {
+        name: form
+        for name, form in _YEARLY.items()
+        if name != "lam_realized" or inner.problem.data.tally.lost[:-1].any()
+    }
     section.facts |= {
-        "best_model": fit.model._title,
-        "estimates": {name: fit._by_time(name).table(0.05) for name in shown},
+        "best_model": inner.problem.title,
+        "estimates": {name: inner.by_time(name).table(0.05) for name in shown},
     }
     for name, (title, decimals) in shown.items():
-        rows = fit._by_time(name)
+        rows = inner.by_time(name)
         cells = []
         for value, se, status in zip(rows.values, rows.se, rows.status, strict=True):
             mark = _MARKS.get(status, "")
@@ -163,11 +171,11 @@ def _describe_rates(section: Section, models: ModelSet) -> None:
     section.code += [f"for name in {list(shown)}:", "    print(fit.estimates(name))"]
     if legend := [f"{mark}: {meaning}" for mark, meaning in _MEANINGS.items() if mark in marks]:
         section.say("; ".join(legend) + ".")
-    for _, problem in fit._problems():
+    for _, problem in inner.doubts():
         section.warn(problem)
-    for note in fit.model._notes(fit):
+    for note in model_notes(inner):
         section.warn(note)
-    capture = fit._estimates("p")
+    capture = inner.estimates("p")
     sound = capture.values[capture.status == OK]
     if np.max(sound, initial=0.0) > 20 * np.min(sound, initial=1.0):
         section.warn(
@@ -192,15 +200,15 @@ def _describe_slopes(section: Section, fits: dict[str, BarkerResults]) -> None:
         table.to_string(float_format=number, col_space=10), table.map(number).rename_axis("rate").reset_index()
     )
     section.facts["barker"] = table.set_axis(["slope", "se", "lower", "upper", "naive"], axis=1).to_dict("index")
-    if odds := fits["survival"]._odds_sentence(0.05):
+    if odds := remarks(fits["survival"])[0]:
         section.say(odds)
     verdicts, caveat = [], ""
     for rate, (_, _, lower, upper, _) in rows.items():
-        if fits[rate]._notes:
+        if remarks(fits[rate])[2]:
             verdicts.append("Draw no conclusion before you read the warnings below.")
         elif lower <= 0 <= upper:
             verdicts.append(f"For {rate} the interval includes 0, which is only weak evidence of no effect.")
         else:
             verdicts.append(f"{rate.capitalize()} was {'lower' if upper < 0 else 'higher'} when abundance was high.")
-            caveat = caveat or fits[rate]._caveat
+            caveat = caveat or remarks(fits[rate])[1]
     section.say(" ".join(dict.fromkeys([*verdicts, caveat])))

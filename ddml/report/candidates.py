@@ -7,9 +7,10 @@ from collections.abc import Mapping
 import pandas as pd
 
 from ddml.data.histories import Histories
+from ddml.data.views import Encounters
 from ddml.errors import ModelError, RangeWarning, ReliabilityWarning, warn
-from ddml.models.pradel import Pradel
-from ddml.models.results import Results
+from ddml.models.open.pradel import Pradel
+from ddml.results.results import Results
 from ddml.selection.model_set import ModelSet, compare
 
 _PARAMETERS = ("phi", "p", "lam")
@@ -24,7 +25,7 @@ def rank_candidates(data: Histories) -> ModelSet:
     best = min(fits, key=lambda fit: fit.aicc).model.formulas
     formulas = {name: best[name] for name in _PARAMETERS}
     for group in data.groups:
-        column = pd.Series(data._column(group))
+        column = pd.Series(Encounters(data).column(group))
         if column.nunique() < 2:
             continue
         if column.hasnans or column.nunique() > _MOST_LEVELS:
@@ -45,7 +46,7 @@ def rank_candidates(data: Histories) -> ModelSet:
 
 def grouped_by(data: Histories, groups: list[str]) -> Histories:
     # Pradel's likelihood is the same under any grouping, so fits to these can be ranked together.
-    return Histories(data._frame[["ch", "freq", *groups]], data._intervals.tolist(), data._times[0], groups=groups)
+    return Histories(data.to_frame()[["ch", "freq", *groups]], list(data.intervals), data.times[0], groups=groups)
 
 
 def _fit(data: Histories, formulas: Mapping[str, str]) -> Results:
@@ -65,7 +66,5 @@ def candidates_code(models: ModelSet) -> list[str]:
     ]
     for fit in models.fits.values():
         formulas = ", ".join(f"{name}={fit.model.formulas[name]!r}" for name in _PARAMETERS)
-        lines.append(
-            f"    ddml.Pradel(grouped({', '.join(map(repr, fit.model._histories.groups))}), {formulas}).fit(),"
-        )
+        lines.append(f"    ddml.Pradel(grouped({', '.join(map(repr, fit.model.histories.groups))}), {formulas}).fit(),")
     return [*lines, "])", "print(models)"]

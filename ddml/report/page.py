@@ -9,10 +9,10 @@ import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from importlib.metadata import version
 
-import ddml
 from ddml.errors import ModelError
 from ddml.escaping import for_html, printable_lines
 from ddml.report.sections import Block, Section
+from ddml.version import VERSION
 
 _LIBRARIES = ("numpy", "scipy", "pandas", "statsmodels", "formulaic")
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
@@ -53,7 +53,7 @@ def html_page(sections: Sequence[Section], title: str, loading: str, seed: int) 
     script = for_html("\n\n".join(steps))
     parts += [
         "<h2>To repeat this</h2>",
-        f"<p>Made on {datetime.date.today()} with the seed {seed}, by ddml {ddml.__version__} on Python "
+        f"<p>Made on {datetime.date.today()} with the seed {seed}, by ddml {VERSION} on Python "
         f"{platform.python_version()}, {versions}.</p>",
         f"<pre><code>{script}</code></pre>",
     ]

@@ -6,12 +6,12 @@ from functools import partial
 import pandas as pd
 
 from ddml.data.histories import Histories
-from ddml.density.calibrated import DensityTest
-from ddml.density.pradel import DensityPradel
 from ddml.errors import label, listing
-from ddml.models.summary import number, rounded
+from ddml.models.density.pradel import DensityPradel
 from ddml.report.candidates import grouped_by
 from ddml.report.sections import Section
+from ddml.results.density.test import DensityTest
+from ddml.results.summary import number, rounded
 
 _SHORT = 10
 

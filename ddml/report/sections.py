@@ -13,10 +13,11 @@ import numpy as np
 import pandas as pd
 
 from ddml.data.histories import Histories
+from ddml.data.views import Encounters
 from ddml.errors import DataError, DdmlWarning, ModelError
 from ddml.escaping import printable
 from ddml.interrupts import interrupts_raised
-from ddml.models.summary import WIDTH
+from ddml.results.summary import WIDTH
 
 
 class Block(NamedTuple):
@@ -93,7 +94,7 @@ class Section:
         self.say(source)
         self.show(repr(data))
         shape = {name: getattr(data, name) for name in ("n_animals", "n_occasions", "times", "intervals", "groups")}
-        shape["notes"] = data._notes
+        shape["notes"] = Encounters(data).notes
         self.facts["data"] = {"source": source} | shape | {"counts": data.counts().reset_index()}
 
     def __str__(self) -> str:

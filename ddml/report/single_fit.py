@@ -5,8 +5,9 @@ from functools import partial
 from typing import Any
 
 from ddml.data.histories import Histories
-from ddml.models.summary import number
 from ddml.report.sections import Section
+from ddml.results.results import Results, fit_of
+from ddml.results.summary import number
 
 _FACTS = ("llf", "nobs", "n_params", "aic", "aicc", "bic", "deviance", "converged", "c_hat", "qaicc", "cov_type")
 _MOST_ROWS = 200
@@ -62,5 +63,7 @@ def _fit_facts(fit: Any) -> dict[str, Any]:
 
 def _usual_names(fit: Any) -> list[str]:
     """What is modelled, and abundance and standard deviations where there are any."""
-    shown = getattr(fit.model, "_shown_parameters", ["phi", "p", "B"])
-    return list(dict.fromkeys([*shown, *(name for name in ("N", "N_super", "sd") if name in fit._quantity_names)]))
+    if not isinstance(fit, Results):
+        return ["phi", "p", "B", "N"]
+    shown, names = fit_of(fit).problem.shown, fit_of(fit).names
+    return list(dict.fromkeys([*shown, *(name for name in ("N", "N_super", "sd") if name in names)]))

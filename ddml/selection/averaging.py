@@ -2,25 +2,27 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ddml.arrays import Array
+from ddml.core.fit import Fit
 from ddml.design.layout import Layout, matched_rows
 from ddml.errors import ModelError, ReliabilityWarning, listing, warn
 from ddml.inference.estimates import BOUNDARY, CONFOUNDED, FIXED, OK, OUT_OF_RANGE, Estimates
-from ddml.models.results import Results
+from ddml.results.tables import named
 
 
-def matched_estimates(fits: Sequence[Results], name: str) -> list[Estimates]:
+def matched_estimates(fits: Sequence[Fit[Any]], name: str) -> list[Estimates]:
     """Each fit's estimates on the same rows: one for each combination of values that applies to some animal."""
-    first = fits[0].model._histories
-    for data in (fit.model._histories for fit in fits):
-        same_times = np.array_equal(data._times, first._times)
-        if not (same_times and data.groups == first.groups and np.array_equal(data._symbols, first._symbols)):
+    first = fits[0].problem.layout.histories
+    for data in (fit.problem.layout.histories for fit in fits):
+        same_times = np.array_equal(data.times, first.times)
+        if not (same_times and data.groups == first.groups and np.array_equal(data.symbols, first.symbols)):
             raise ModelError("The fits have different times, groups or orders of rows. Fit all to the same Histories.")
-    parts = [fit._named(name) for fit in fits]
+    parts = [named(fit, name) for fit in fits]
     layouts = [_layout(fit, name, part) for fit, part in zip(fits, parts, strict=True)]
     parts = [part.take(rows) for part, rows in zip(parts, matched_rows(layouts).T, strict=True)]
     labels = parts[0].labels
@@ -63,27 +65,27 @@ def averaged(parts: Sequence[Estimates], weights: Array, name: str) -> Estimates
     return result
 
 
-def _layout(fit: Results, name: str, estimates: Estimates) -> Layout:
+def _layout(fit: Fit[Any], name: str, estimates: Estimates) -> Layout:
     if name == "sd":
         raise ModelError("Standard deviations mean different things in different models, so they have no average.")
-    quantity = fit._quantity(name)
+    quantity = fit.quantity(name)
     if quantity.layout is not None:
         return quantity.layout()
     if name == "remainder":
         raise ModelError("The remainder has no average. Average psi, and subtract its sum from 1.")
-    data, labels = fit.model._histories, estimates.labels
+    data, labels = fit.problem.layout.histories, estimates.labels
     columns = ["time" if column == "time_" else column for column in labels if column != "time"]
-    code = data._partition([column for column in columns if column in data._covariates])[0]
+    code = data.partition([column for column in columns if column in data.covariates])[0]
     # Within a time and class, rows may differ by state or component too.
     rows = np.arange(len(labels)).reshape(labels["time"].nunique() if "time" in labels else 1, code.max() + 1, -1)
     return Layout(rows.swapaxes(1, 2), code)
 
 
-def summed_weights(fits: Sequence[Results], weights: Array) -> pd.Series:
+def summed_weights(fits: Sequence[Fit[Any]], weights: Array) -> pd.Series:
     totals: dict[str, float] = {}
     for fit, weight in zip(fits, weights, strict=True):
-        for name, block in fit.model._design.blocks.items():
-            terms = block.spec.formula.term_names if block.n_free and name in fit.model._shown_parameters else []
+        for name, block in fit.problem.design.blocks.items():
+            terms = block.spec.formula.term_names if block.n_free and name in fit.problem.shown else []
             if name in ("c", "leave", "stay_away", "immigration", "exponent"):
                 # These may be absent altogether.
                 terms = ["Intercept", *terms]

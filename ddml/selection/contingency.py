@@ -32,10 +32,10 @@ def tables(caught: Array, freq: Array, dots: Array | None) -> Iterator[tuple[str
         here, again = caught[:, occasion], last > occasion
         released, known_alive = here & (again | (freq > 0)), (first <= occasion) & again
         pattern = np.zeros(len(freq), dtype=int) if dots is None else row_keys(dots[:, occasion:])
-        for own in np.unique(pattern[released | known_alive]) if dots is not None else [0]:
-            animals = np.abs(freq) * (pattern == own)
+        for kind in np.unique(pattern[released | known_alive]) if dots is not None else [0]:
+            animals = np.abs(freq) * (pattern == kind)
             later = np.arange(occasion + 1, n_occasions)
-            later = later if dots is None else later[~dots[np.argmax(pattern == own), later]]
+            later = later if dots is None else later[~dots[np.argmax(pattern == kind), later]]
             # Columns are the occasions of the next capture, and then never.
             by_marking = _crossed(first < occasion, following, animals * released, n_occasions)
             by_capture = _crossed(here, following, animals * known_alive, n_occasions)[:, later]

@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 from scipy.special import fdtrc
 
-from ddml.models.hypotheses import require_comparable
-from ddml.models.results import Results
+from ddml.results.hypotheses import likelihood_ratio_test
+from ddml.results.results import Results, fit_of
 
 
 def analysis_of_deviance(constant: Results, covariate: Results, general: Results) -> pd.DataFrame:
@@ -35,8 +35,7 @@ def analysis_of_deviance(constant: Results, covariate: Results, general: Results
     pairs = {"covariate": (covariate, constant), "residual": (general, covariate)}
     rows = {}
     for name, (large, small) in pairs.items():
-        require_comparable([large, small])
-        statistic, _, df = large.compare_lr_test(small)
+        statistic, _, df = likelihood_ratio_test(fit_of(large), fit_of(small))
         rows[name] = (df, statistic * large.c_hat)
     table = pd.DataFrame.from_dict(rows, orient="index", columns=["df", "deviance"])
     table.loc["total"] = table.sum()

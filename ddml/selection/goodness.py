@@ -8,12 +8,12 @@ import numpy as np
 import pandas as pd
 from scipy.special import chdtrc, ndtr
 
+from ddml.core.layout import class_labels
 from ddml.data.histories import Histories
 from ddml.errors import ModelError, ReliabilityWarning, warn
-from ddml.models.quantities import class_labels
-from ddml.models.requirements import checked_by, require_single_state
-from ddml.models.summary import WIDTH, html_report, number
+from ddml.results.summary import WIDTH, html_report, number
 from ddml.selection.contingency import TESTS, Component, component, tables
+from ddml.terms.captures.requirements import checked_by, single_state
 
 _LEVEL = 0.05
 _TRAP = "try just_caught in the formula of p, in CJS."
@@ -82,7 +82,7 @@ class GoodnessOfFit:
         self.statistic, self.df = float(components["statistic"].sum()), int(components["df"].sum())
         self.pvalue, self.c_hat = float(chdtrc(self.df, self.statistic)), self.statistic / self.df
         roots = [components.loc[components["test"] == test, "z"].dropna() for test in ("3.SR", "2.CT")]
-        transience, trap = (own.sum() / np.sqrt(len(own)) if len(own) else np.nan for own in roots)
+        transience, trap = (part.sum() / np.sqrt(len(part)) if len(part) else np.nan for part in roots)
         self.signed = pd.DataFrame(
             {"z": [transience, trap], "pvalue": [ndtr(-transience), 2 * ndtr(-abs(trap))]},
             index=["transience", "trap_response"],
@@ -133,17 +133,17 @@ def goodness_of_fit(data: Histories, *, by: str | Sequence[str] | None = None) -
     >>> ddml.goodness_of_fit(ddml.load_sample(), by="sex").table.index.tolist()
     ['3.SR', '3.SM', '2.CT', '2.CL']
     """
-    require_single_state(data, "goodness_of_fit")
-    columns = checked_by(by, data)
-    code, dots = data._partition(columns)[0], data._dots(after_first=True)
-    classes = class_labels(data, columns)
+    observed = single_state(data, "goodness_of_fit")
+    columns = checked_by(by, observed)
+    code, dots = observed.partition(columns)[0], observed.dots(after_first=True)
+    classes = class_labels(observed, columns)
     classes.columns = [
         f"{name}_" if name in ("test", "time", "pvalue", *Component._fields) else name for name in columns
     ]
     rows: list[tuple[Any, ...]] = []
     for group in range(len(classes)):
-        own = code == group
-        found = tables(data._caught[own], data._freq[own], None if dots is None else dots[own])
+        members = code == group
+        found = tables(observed.caught[members], observed.freq[members], None if dots is None else dots[members])
         rows += sorted((group, TESTS.index(test), occasion, *component(table)) for test, occasion, table in found)
     frame = pd.DataFrame(rows, columns=["group", "test", "time", *Component._fields])
     if not frame["df"].any():
@@ -151,7 +151,7 @@ def goodness_of_fit(data: Histories, *, by: str | Sequence[str] | None = None) -
             "No table has animals in both rows and two columns, so nothing can be tested. That takes three occasions "
             "or more, and animals that were caught several times."
         )
-    frame = frame.assign(test=np.array(TESTS)[frame["test"]], time=data._times[frame["time"]])
+    frame = frame.assign(test=np.array(TESTS)[frame["test"]], time=observed.times[frame["time"]])
     frame.insert(5, "pvalue", _pvalues(frame))
     if (frame["method"] == "Fisher").sum() > 0.5 * frame["df"].sum():
         warn(

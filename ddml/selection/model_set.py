@@ -9,16 +9,18 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from ddml.core.nesting import is_nested
 from ddml.data.files import FilePath, csv_text, write_atomically
+from ddml.data.views import are_same_data
+from ddml.design.new_rows import checked_rows
 from ddml.errors import ConvergenceWarning, ModelError, ReliabilityWarning, choices, listing, warn
 from ddml.escaping import printable
-from ddml.models.criteria import CRITERIA, checked_c_hat
-from ddml.models.hypotheses import require_comparable
-from ddml.models.nesting import is_nested
-from ddml.models.results import Results
-from ddml.models.saving import Saves
-from ddml.models.summary import html_report
 from ddml.plots.figures import weight_plot
+from ddml.results.criteria import CRITERIA, checked_c_hat, criterion_of
+from ddml.results.hypotheses import require_comparable
+from ddml.results.results import Results, fit_of, state_of
+from ddml.results.saving import save_state
+from ddml.results.summary import html_report
 from ddml.selection.averaging import averaged, matched_estimates, summed_weights
 
 if TYPE_CHECKING:
@@ -27,7 +29,7 @@ if TYPE_CHECKING:
 _TITLES = {"aicc": "AICc", "aic": "AIC", "bic": "BIC"}
 
 
-class ModelSet(Saves):
+class ModelSet:
     """Fits ranked by `compare` or `fit_set`.
 
     Attributes
@@ -53,7 +55,7 @@ class ModelSet(Saves):
 
     def __init__(self, fits: Mapping[str, Results], criterion: str, failed: Mapping[str, str] | None = None) -> None:
         self.c_hat, self.failed, self._criterion = next(iter(fits.values())).c_hat, dict(failed or {}), criterion
-        scores = {name: fit._criterion(criterion, self.c_hat) for name, fit in fits.items()}
+        scores = {name: criterion_of(fit_of(fit), criterion, self.c_hat) for name, fit in fits.items()}
         if not np.isfinite(min(scores.values())):
             raise ModelError("Every model has too many parameters for AICc on these data. Use criterion='aic'.")
         self.fits = {name: fits[name] for name in sorted(scores, key=scores.__getitem__)}
@@ -111,12 +113,12 @@ class ModelSet(Saves):
         0  Female      0.63  0.01
         1    Male      0.64  0.01
         """
-        fits, weights = list(self.fits.values()), self.table["weight"].to_numpy()
+        fits, weights = list(map(fit_of, self.fits.values())), self.table["weight"].to_numpy()
         if rows is None:
             return averaged(matched_estimates(fits, name), weights, name).table(alpha)
-        predictions = [fit.get_prediction(name, rows) for fit in fits]
-        table = averaged([own._estimates for own in predictions], weights, name).table(alpha)
-        return table.set_axis(predictions[0]._rows.index)
+        rows = checked_rows(rows)
+        predictions = [fit.estimates_of(fit.prediction(name, rows)) for fit in fits]
+        return averaged(predictions, weights, name).table(alpha).set_axis(rows.index)
 
     def importance(self) -> pd.Series:
         """The summed weight of the models that hold each term, such as ``"phi.sex"``.
@@ -132,7 +134,7 @@ class ModelSet(Saves):
         phi.sex    0.46
         Name: weight, dtype: float64
         """
-        return summed_weights(list(self.fits.values()), self.table["weight"].to_numpy())
+        return summed_weights(list(map(fit_of, self.fits.values())), self.table["weight"].to_numpy())
 
     def lr_tests(self) -> pd.DataFrame:
         """The likelihood-ratio test of each pair of models in which one is nested in the other, by their formulas.
@@ -142,7 +144,7 @@ class ModelSet(Saves):
         rows = [
             (reduced, general, *large.compare_lr_test(small))
             for (reduced, small), (general, large) in itertools.permutations(self.fits.items(), 2)
-            if small.n_params < large.n_params and is_nested(small.model, large.model)
+            if small.n_params < large.n_params and _is_nested(small, large)
         ]
         table = pd.DataFrame(rows, columns=["reduced", "general", "statistic", "pvalue", "df"])
         return table[["reduced", "general", "statistic", "df", "pvalue"]]
@@ -150,7 +152,7 @@ class ModelSet(Saves):
     def to_csv(self, path: FilePath | None = None) -> str | None:
         """Write the table, or return it as text. Models that failed follow, with the reason as their ``note``."""
         table = self.table.rename(columns={"criterion": self.criterion}).astype({"n_params": "Int64"})
-        notes = dict.fromkeys(self._unconverged, "not converged") | self.failed
+        notes = dict.fromkeys(unconverged(self), "not converged") | self.failed
         if notes:
             table = (
                 table.set_index("model").reindex([*self.fits, *self.failed]).assign(note=pd.Series(notes)).reset_index()
@@ -167,6 +169,15 @@ class ModelSet(Saves):
         if len(weights) > most:
             shown[f"{len(weights) - most} more"] = weights.iloc[most:].sum()
         return weight_plot(shown, f"{self.criterion} weight", ax)
+
+    def save(self, path: FilePath) -> None:
+        """Write the data, the models and their estimates as JSON, which `ddml.load` opens in this and later versions.
+
+        Parameters
+        ----------
+        path : path
+        """
+        save_state(path, self._state())
 
     def __len__(self) -> int:
         return len(self.fits)
@@ -191,25 +202,29 @@ class ModelSet(Saves):
         return "\n".join([text, *map(printable, self._notes())])
 
     def _notes(self) -> list[str]:
-        notes = [f"Not converged: {listing(self._unconverged)}."] if self._unconverged else []
+        notes = [f"Not converged: {listing(unconverged(self))}."] if unconverged(self) else []
         return notes + [f"Failed: {name}. {reason}" for name, reason in self.failed.items()]
 
     def _state(self) -> dict[str, Any]:
-        fits, data = {name: fit._state() for name, fit in self.fits.items()}, list[Any]()
+        fits, data = {name: state_of(fit) for name, fit in self.fits.items()}, list[Any]()
         for state in fits.values():
             # The fits of a set nearly always share their data, which are then saved once.
-            if (known := next((at for at, own in enumerate(data) if _same_data(own, state["data"])), None)) is None:
+            if (known := next((at for at, one in enumerate(data) if are_same_data(one, state["data"])), None)) is None:
                 known, data = len(data), [*data, state["data"]]
             state["data"] = known
         return {"kind": "model_set", "criterion": self._criterion, "data": data, "fits": fits, "failed": self.failed}
 
-    @property
-    def _unconverged(self) -> list[str]:
-        return [name for name, fit in self.fits.items() if not fit.converged]
+
+def unconverged(models: ModelSet) -> list[str]:
+    return [name for name, fit in models.fits.items() if not fit.converged]
 
 
-def _same_data(first: Any, second: Any) -> bool:
-    return first is second or (type(first) is type(second) and first._equals(second))
+def table_text(models: ModelSet, columns: list[str]) -> str:
+    return models._text(columns)
+
+
+def _is_nested(small: Results, large: Results) -> bool:
+    return is_nested(fit_of(small).problem, fit_of(large).problem)
 
 
 def compare(
@@ -238,24 +253,24 @@ def compare(
     results = list(fits.values() if isinstance(fits, Mapping) else fits) if isinstance(fits, Iterable) else []
     if not results:
         raise ModelError("compare needs a list of fits, as in ddml.compare([fit1, fit2]).")
-    require_comparable(results)
-    names = map(str, fits) if isinstance(fits, Mapping) else (fit.model._title for fit in results)
+    require_comparable([fit_of(fit) for fit in results])
+    names = map(str, fits) if isinstance(fits, Mapping) else (fit_of(fit).problem.title for fit in results)
     return ranked(dict(zip(distinct_names(names), results, strict=True)), c_hat, criterion)
 
 
 def ranked(
     fits: Mapping[str, Results], c_hat: float | None, criterion: str, failed: Mapping[str, str] | None = None
 ) -> ModelSet:
-    own = sorted({fit.c_hat for fit in fits.values()})
-    if c_hat is None and len(own) > 1:
-        raise ModelError(f"The fits have different values of c-hat: {listing(own)}. Give one c_hat for them all.")
-    c_hat = own[0] if c_hat is None else checked_c_hat(c_hat)
+    values = sorted({fit.c_hat for fit in fits.values()})
+    if c_hat is None and len(values) > 1:
+        raise ModelError(f"The fits have different values of c-hat: {listing(values)}. Give one c_hat for them all.")
+    c_hat = values[0] if c_hat is None else checked_c_hat(c_hat)
     fits = {name: fit if fit.c_hat == c_hat else fit.with_c_hat(c_hat) for name, fit in fits.items()}
     models = ModelSet(fits, checked_criterion(criterion, c_hat), failed)
-    if models._unconverged:
-        warn(f"Not converged, and so perhaps ranked too low: {listing(models._unconverged)}.", ConvergenceWarning)
+    if unconverged(models):
+        warn(f"Not converged, and so perhaps ranked too low: {listing(unconverged(models))}.", ConvergenceWarning)
     for (name, one), (twin, other) in itertools.pairwise(models.fits.items()):
-        if abs(one.llf - other.llf) < 1e-4 and is_nested(one.model, other.model) and is_nested(other.model, one.model):
+        if abs(one.llf - other.llf) < 1e-4 and _is_nested(one, other) and _is_nested(other, one):
             warn(f"{name} and {twin} are one model, which so has double its weight. Remove one.", ReliabilityWarning)
     return models
 

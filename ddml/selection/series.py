@@ -14,8 +14,9 @@ from ddml.design.time_covariates import align_time_covariates, group_levels, tim
 from ddml.errors import ModelError, ReliabilityWarning, choices, listing, warn
 from ddml.expressions import chosen_rows
 from ddml.inference.estimates import CONFOUNDED, FIXED
-from ddml.models.mixed_results import MixedResults
-from ddml.models.results import Results
+from ddml.results.jolly_seber import closed_form_of
+from ddml.results.results import Results, fit_of, keywords_of
+from ddml.results.tables import named
 
 _LINKS = ("identity", "logit", "log")
 
@@ -29,18 +30,18 @@ class Series(NamedTuple):
 
 
 def series_from_fit(
-    fit: Any, name: str | None, formula: str, cov: Any, covariates: Any, subset: str | None, link: str
+    results: Any, name: str | None, formula: str, cov: Any, covariates: Any, subset: str | None, link: str
 ) -> Series:
-    results = getattr(fit, "_results", fit)
     if name is None or cov is not None:
         raise ModelError("With a fit, name the quantity and leave cov out, as in variance_components(fit, 'phi').")
-    if isinstance(results, MixedResults) and (
-        name not in results.model._design.blocks or results.model._design.sds_of(name) or results.model._HAS_DENSITY
-    ):
-        raise ModelError(f"{name} is already shrunk by random effects. See estimates('sd'), or fit it by time.")
+    fit = fit_of(results) if isinstance(results, Results) else None
+    if fit is not None and fit.marginal is not None:
+        design = fit.problem.design
+        if name not in design.blocks or design.sds_of(name) or fit.problem.description.density:
+            raise ModelError(f"{name} is already shrunk by random effects. See estimates('sd'), or fit it by time.")
     if not getattr(results, "converged", True):
         raise ModelError("The fit did not converge, so its covariances are not valid. Simplify the model.")
-    whole = results._named(name)
+    whole = named(fit or closed_form_of(results), name)
     chosen = whole.take(chosen_rows(whole.labels, subset))
     estimated = (chosen.status != CONFOUNDED) & (chosen.status != FIXED)
     usable = estimated & (chosen.se > 0)
@@ -51,23 +52,26 @@ def series_from_fit(
             "variance is too low. A random effect, as in '~(1|time)', keeps them.",
             ReliabilityWarning,
         )
-    own = chosen.take(np.flatnonzero(usable))
-    variables = own.labels.copy()
+    kept = chosen.take(np.flatnonzero(usable))
+    variables = kept.labels.copy()
     if "time" in variables:
         variables = variables.assign(Time=variables["time"] - whole.labels["time"].min())
-        variables = variables.assign(**_time_covariates(results, covariates, own.labels))
+        variables = variables.assign(**_time_covariates(results, covariates, kept.labels))
     elif covariates is not None:
         raise ModelError(f"{name} does not vary by time in this fit, so covariates cannot be matched to it.")
     cure = f"Fit {name} freely, as with '~time', and choose one group with subset= if groups share that effect."
-    return _checked(Series(name, own.labels, own.values, own.loadings @ own.loadings.T, variables), formula, link, cure)
+    return _checked(
+        Series(name, kept.labels, kept.values, kept.cov_root @ kept.cov_root.T, variables), formula, link, cure
+    )
 
 
 def _time_covariates(results: Any, added: Any, labels: pd.DataFrame) -> dict[str, Column]:
     """The fit's and those added, in each row of the series. One that differs by group needs rows that do too."""
-    occasions = np.searchsorted(results._times, labels["time"])
+    times = (fit_of(results) if isinstance(results, Results) else closed_form_of(results)).times
+    occasions = np.searchsorted(times, labels["time"])
     if not isinstance(results, Results):
-        return {name: column[occasions] for name, column in align_time_covariates(added, results._times).items()}
-    data, given = results.model._histories, results.model._keywords.get("time_covariates")
+        return {name: column[occasions] for name, column in align_time_covariates(added, times).items()}
+    data, given = fit_of(results).problem.layout.histories, keywords_of(results).get("time_covariates")
     return {
         name: covariate.at(occasions, levels)
         for name, covariate in (time_covariates_of(given, data) | time_covariates_of(added, data)).items()
@@ -111,7 +115,7 @@ def _checked(series: Series, text: str, link: str, cure: str) -> Series:
     if link not in _LINKS:
         raise ModelError(f"link is {link!r}. {choices(link, _LINKS)}")
     formula, scale, variables = Formula(text, "formula"), LINKS[link], series.design
-    if formula.random_terms or any(atom.role == "offset" for atom in formula.atoms):
+    if formula.random_terms or any(operand.role == "offset" for operand in formula.operands):
         raise ModelError(f"{formula.place}: leave out random effects and offsets. The process variance is the former.")
     if len(series.values) < 2:
         raise ModelError(f"{series.name} has {len(series.values)} usable estimate(s), which give no variance. {cure}")

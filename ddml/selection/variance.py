@@ -12,7 +12,7 @@ from statsmodels.iolib.summary import Summary
 from ddml.arrays import Array
 from ddml.inference.estimates import normal_quantile
 from ddml.inference.process_variance import process_variance
-from ddml.models.summary import build_summary, number, text_table
+from ddml.results.summary import build_summary, number, text_table
 from ddml.selection.series import Series, series_from_fit, series_from_numbers
 
 

@@ -11,7 +11,8 @@ import numpy as np
 import pandas as pd
 
 import ddml
-from ddml.models.saving import FORMAT_VERSION
+from ddml.results.saving import FORMAT_VERSION
+from tests.conftest import estimated
 from tests.populations import density_study, robust_study, site_study, spatial_study, steady_study
 
 
@@ -82,7 +83,7 @@ def figures(results):
         return [*results.table["criterion"], *results.average("phi")["se"], len(results.failed)]
     if hasattr(results, "logit_slope"):
         return [*results.params, *results.conf_int().to_numpy().ravel(), results.logit_slope]
-    names = [name for name in ("phi", "p", "lam", "N", "index") if name in results._quantity_names]
+    names = [name for name in ("phi", "p", "lam", "N", "index") if name in estimated(results)]
     return [value for name in names for value in results.estimates(name)[["estimate", "se"]].to_numpy().ravel()]
 
 

@@ -18,10 +18,12 @@ from ddml.data.files import FilePath
 from ddml.density.planning.journal import Journal
 from ddml.density.planning.results import PowerResults
 from ddml.density.planning.studies import Plan, planned_study
-from ddml.density.pradel import DensityPradel
 from ddml.errors import DataError, DdmlWarning, ModelError
 from ddml.inference.parallel import Jobs, as_finished, task_seeds
 from ddml.inference.resampling import check_resamples, check_studies
+from ddml.models.density.pradel import DensityPradel
+from ddml.results.density.slopes import null_fit
+from ddml.results.results import fit_of
 
 # Each setting's kind, and the open range that it lies in.
 _RANGES = {
@@ -111,10 +113,10 @@ def power(
 
 def _checked(name: str, given: Any) -> list[Any]:
     (kind, low, high), values = _RANGES[name], np.ravel(np.array(given, dtype=object)).tolist()
-    if not values or not all(isinstance(own, kind) and low < own < high for own in values):  # type: ignore[operator]
+    if not values or not all(isinstance(one, kind) and low < one < high for one in values):  # type: ignore[operator]
         number = "a whole number" if kind is Integral else "a number"
         raise ModelError(f"{name} is {given!r}. Give {number} above {round(low, 3) + 0:g} and below {high:g}.")
-    return list(dict.fromkeys(int(own) if kind is Integral else float(own) for own in values))
+    return list(dict.fromkeys(int(one) if kind is Integral else float(one) for one in values))
 
 
 def _rejects(task: tuple[Plan, int], n_boot: int, alpha: float, entropy: list[int]) -> bool | None:
@@ -125,8 +127,8 @@ def _rejects(task: tuple[Plan, int], n_boot: int, alpha: float, entropy: list[in
     ).spawn(n_boot + 1)
     with warnings.catch_warnings(action="ignore", category=DdmlWarning):
         try:
-            fit = DensityPradel(planned_study(plan, np.random.default_rng(of_study))).fit()
-            null = fit._hypothesis(dict.fromkeys(fit.model._design.slopes["lam"], 0.0)) if fit.converged else None
+            fit = fit_of(DensityPradel(planned_study(plan, np.random.default_rng(of_study))).fit())
+            null = null_fit(fit, dict.fromkeys(fit.problem.design.slopes["lam"], 0.0)) if fit.converged else None
         except (DataError, ModelError):
             null = None
         if null is None:

@@ -38,4 +38,4 @@ def planned_study(plan: Plan, rng: np.random.Generator) -> Histories:
         births = rng.poisson(size * max(np.exp(min(log_growth, 15)) - phi, 0))
         marked, n_unmarked = marked[lives], rng.binomial(n_unmarked - n_new, phi) + births
     texts, counts = np.unique(history_texts(np.vstack([*ended, marked])), return_counts=True)
-    return Histories(pd.DataFrame({"ch": texts, "freq": counts}))
+    return Histories(pd.DataFrame({"ch": texts, "freq": counts}), [1] * (len(texts[0]) - 1))

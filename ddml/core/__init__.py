@@ -1,0 +1,1 @@
+"""The parts that every model is made of, and the one estimator that fits them."""

@@ -1,0 +1,89 @@
+"""The data classes as the rest of ddml reads them.
+
+Any attribute of a public class is promised to users, so its arrays are handed out here instead. They are not copies.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ddml.arrays import Array
+from ddml.data.factors import Column
+from ddml.data.histories import Histories
+from ddml.data.population import PopulationData
+from ddml.data.spatial import SpatialData
+from ddml.data.tallies import Tally
+
+
+class Encounters:
+    """Capture histories as arrays by (row, occasion), beside the frame of their rows."""
+
+    def __init__(self, histories: Histories) -> None:
+        self.histories, self.frame, self.notes = histories, histories._frame, histories._notes
+        self.symbols, self.caught, self.freq = histories._symbols, histories._caught, histories._freq
+        self.times, self.intervals, self.n_occasions = histories._times, histories._intervals, histories.n_occasions
+        self.groups, self.covariates = histories.groups, histories._covariates
+
+    @classmethod
+    def on_times(cls, times: Array) -> Encounters:
+        """Times on which to lay out a design, for data that are no capture histories."""
+        return cls(Histories._scaffold(times))
+
+    @property
+    def n_animals(self) -> int:
+        return self.histories.n_animals
+
+    @property
+    def has_periods(self) -> bool:
+        return bool(np.any(self.intervals == 0))
+
+    def by_time(self) -> Encounters:
+        """These histories, with one occasion for each primary period of a robust design."""
+        return Encounters(self.histories.collapse_periods()) if self.has_periods else self
+
+    def dots(self, *, after_first: bool = False) -> Array | None:
+        """The occasions on which each row was not sought, or None if there are none."""
+        return self.histories._dots(after_first=after_first)
+
+    def column(self, name: str) -> Column:
+        return self.histories._column(name)
+
+    def partition(self, names: Sequence[str]) -> tuple[Array, Array]:
+        """Each row's class by these columns, in level order, and the first row of each class."""
+        return self.histories._partition(names)
+
+    def states(self) -> dict[str, int]:
+        """The captures in each state."""
+        return self.histories._states()
+
+    def tally(self, stratum: Array, n_strata: int) -> Tally:
+        return self.histories._tally(stratum, n_strata)
+
+    def with_frame(self, frame: pd.DataFrame) -> Histories:
+        """Other animals on the same occasions and in the same groups."""
+        return self.histories._with_frame(frame)
+
+
+class SpatialTables:
+    """The checked tables of a spatial study. A capture's column `at` is its row of the effort."""
+
+    def __init__(self, data: SpatialData) -> None:
+        self.data, self.captures, self.effort, self.habitat = data, data._captures, data._effort, data._habitat
+        self.times, self.places, self.coordinates = data._times, data._places, data._coordinates
+        self.bounds, self.reach, self.site_spacing = data._bounds, data._reach, data._site_spacing
+
+    def with_captures(self, captures: pd.DataFrame) -> SpatialTables:
+        return SpatialTables(self.data._with_captures(captures))
+
+
+def marking_years(data: PopulationData) -> Array:
+    """The years that the m-arrays cover."""
+    return data._marked
+
+
+def are_same_data(first: Any, second: Any) -> bool:
+    return first is second or (type(first) is type(second) and first._equals(second))

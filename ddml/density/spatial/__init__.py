@@ -1,1 +1,0 @@
-"""Local density dependence in open spatial capture-recapture (Zhao and Shen 2025)."""

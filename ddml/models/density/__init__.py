@@ -1,0 +1,1 @@
+"""Pradel's model with density dependence, and with other data on abundance."""

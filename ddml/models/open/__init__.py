@@ -1,0 +1,1 @@
+"""Models of an open population, with its unmarked animals."""

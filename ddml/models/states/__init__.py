@@ -1,0 +1,1 @@
+"""Models of animals that move between states."""

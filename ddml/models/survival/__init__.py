@@ -1,0 +1,1 @@
+"""Models of marked animals alone, in forward and in reverse time."""

@@ -1,0 +1,1 @@
+"""What users get from a fit: estimates, intervals, tests, summaries and plots."""

@@ -1,0 +1,1 @@
+"""Tests and intervals of slopes on density, calibrated by simulation."""

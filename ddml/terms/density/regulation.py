@@ -1,0 +1,126 @@
+"""The option that makes growth or survival in Pradel's model depend on the population's size (Tenan et al. 2019)."""
+
+from collections.abc import Collection, Iterator, Mapping
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from ddml.arrays import Array
+from ddml.core import quantities
+from ddml.core.layout import Layout, Slot
+from ddml.core.problem import Density, Description, Fitted, Problem, Starts
+from ddml.design.block import Block
+from ddml.design.formula import LINEAR, crossed
+from ddml.design.parameter import BOUNDED_LINKS, LAM, F, Parameter
+from ddml.design.specification import Specification
+from ddml.design.strata import Strata
+from ddml.errors import ModelError, listing
+from ddml.inference.scoring import ZERO_SD
+from ddml.inference.solution import Quantity
+from ddml.terms.captures.data import Captures
+from ddml.terms.captures.starts import per_unit, rough_rates
+from ddml.terms.density import second_starts
+from ddml.terms.density.equilibrium import equilibrium
+from ddml.terms.density.feedback import FIRST, Feedback, feedback_of
+from ddml.terms.density.null import LaplaceNull, Population
+from ddml.terms.density.population import draw_from_data, draw_population, first_sizes
+
+BIASED_SLOPE = (
+    "A slope on density is biased downward, and its Wald test above is too liberal, most of all for growth. Use "
+    "density_test and density_interval."
+)
+
+
+def density_slots(slots: Mapping[str, Slot]) -> dict[str, Slot]:
+    """The index describes a whole population, so hidden classes may differ in capture alone."""
+
+    def bounded(name: str) -> Slot:
+        return replace(slots[name], parameter=replace(slots[name].parameter, links=BOUNDED_LINKS))
+
+    growth = [Slot(replace(rate, links=("log",)), hidden=(LINEAR,), block=_after_the_first) for rate in (LAM, F)]
+    first = Slot(Parameter(FIRST, "none", is_chance=False, per_time="compounds", links=("log",)), shown=False)
+    of_capture = {name: slot for name, slot in slots.items() if name in ("c", "pi")}
+    rates = {"phi": replace(bounded("phi"), hidden=(LINEAR,)), "p": bounded("p"), **of_capture}
+    return rates | {"lam": growth[0], "f": growth[1], FIRST: first, "eta": bounded("eta")}
+
+
+def with_density(
+    description: Description[Captures], form: str, reference: int, apart: list[str]
+) -> Description[Captures]:
+    """Classes by the columns `apart` are populations of their own, whose index is 1 at the occasion `reference`."""
+    driver = "f" if "f" in description.formulas else "lam"
+    population = Population(first_sizes, draw_population, _drift, _growth_sds, second_starts.freed)
+    return (
+        replace(description, slots=density_slots(description.slots))
+        .without(transforms=["growth"])
+        .adding(
+            formulas={FIRST: "~" + crossed(apart)},
+            options={"density"},
+            settings=[form],
+            remark="linear" * (form == "linear"),
+            rates=partial(Feedback, driver=driver, form=form),
+            derived=dict.fromkeys(("phi", "p", "lam"), quantities.yearly_parameter)
+            | {"index": partial(_index, reference), "equilibrium": partial(equilibrium, reference)},
+            simulator=draw_from_data,
+            density=Density(partial(LaplaceNull.fitted, population), driver),
+            notes=[_notes],
+        )
+        .searching(starts=[_starts], is_constrained=False, second_maximum=second_starts.from_null)
+    )
+
+
+def require_whole_groups(layout: Layout) -> None:
+    groups = layout.histories.groups
+    if layout.n_strata > layout.membership().shape[1]:
+        extra = [name for name in layout.columns if name not in groups]
+        raise ModelError(
+            f"{listing(extra)} differs within a group, but the index describes whole groups. Make it a group when "
+            f"you read the data, with groups={[*groups, *extra]}."
+        )
+
+
+def _after_the_first(spec: Specification, strata: Strata, layout: Layout) -> Block:
+    """The first interval has a parameter of its own, so the formula leaves it out."""
+    if spec.variables.has_fix_column:
+        raise ModelError(f"design[{spec.parameter.name!r}]: growth cannot be fixed. Remove the column 'fix'.")
+    return Block(spec, strata, lambda fixed: np.where(np.arange(len(fixed))[:, None] == 0, 1.0, fixed))
+
+
+def _starts(problem: Problem[Captures], caution: int | None, earlier: Starts) -> Starts:
+    rough = rough_rates(problem.data, caution)
+    phi, lam = earlier["phi"], per_unit(problem, rough.lam)
+    return {"lam": lam, "f": lam - phi, FIRST: per_unit(problem, np.ravel(rough.lam_by_time)[0])}
+
+
+def _drift(problem: Problem[Captures], points: Array) -> Array:
+    return problem.rates.reals(points)["log_index"][:, -1].mean(axis=1, keepdims=True)
+
+
+def _growth_sds(problem: Problem[Captures], held: Collection[int]) -> list[int]:
+    return problem.design.sds_of(feedback_of(problem).driver)
+
+
+def _index(reference: int, fit: Fitted[Captures], name: str) -> Quantity:
+    def index(points: Array) -> Array:
+        logs = fit.problem.rates.reals(points)["log_index"]
+        return np.exp(logs - logs[:, reference, None])
+
+    return quantities.yearly_rate(fit.problem, quantities.INDEX, index)
+
+
+def _notes(fit: Fitted[Captures]) -> Iterator[str]:
+    rates, design = feedback_of(fit.problem), fit.problem.design
+    yield from [BIASED_SLOPE] * bool(design.slopes)
+    reals = rates.reals(fit.point[None])
+    if (raised := (reals["lam"] > reals["latent_lam"])[0].any(axis=1)).any():
+        yield (
+            f"Recruitment is below {rates.threshold:.3g} at time {listing(fit.problem.layout.times[:-1][raised])}, "
+            "where the floor that keeps growth above survival binds."
+        )
+    is_positive = np.any(fit.point[design.slopes.get(rates.driver, [])[:1]] > 0)
+    if is_positive and np.all(fit.point[design.sds_of(rates.driver)] < ZERO_SD):
+        yield (
+            "A positive slope with no yearly variance bends a smooth curve through the data. Random walks "
+            "often fit this way, so it is no evidence of an Allee effect."
+        )

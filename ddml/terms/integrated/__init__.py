@@ -1,0 +1,1 @@
+"""The integrated population model of Abadi et al. (2012)."""

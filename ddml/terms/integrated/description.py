@@ -1,0 +1,158 @@
+"""The integrated population model, joined from its parts."""
+
+from collections.abc import Collection, Iterator
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from ddml.arrays import Array
+from ddml.core import quantities
+from ddml.core.layout import Layout, slots
+from ddml.core.problem import Density, Description, Doubt, Fitted, Problem, Search, Starts
+from ddml.design.block import Block
+from ddml.design.formula import LINEAR
+from ddml.design.links import LINKS
+from ddml.design.parameter import BOUNDED_LINKS, LAM, Parameter
+from ddml.design.specification import Specification
+from ddml.design.strata import Strata
+from ddml.errors import ModelError, ReliabilityWarning
+from ddml.inference.scoring import ZERO_SD
+from ddml.inference.solution import Quantity
+from ddml.inference.status import Range
+from ddml.terms.density.null import LaplaceNull, Population
+from ddml.terms.density.regulation import BIASED_SLOPE
+from ddml.terms.integrated.conflict import conflict
+from ddml.terms.integrated.draws import drawn_records
+from ddml.terms.integrated.rates import COUNT, RatesOnSize, append_sizes, rates_of
+from ddml.terms.integrated.records import Broods, Dynamics, Records, TwoAges
+from ddml.terms.integrated.sizes import Sizes
+
+SLOTS = slots(
+    Parameter("phi_juvenile", "start", links=BOUNDED_LINKS),
+    Parameter("phi_adult", "start", links=BOUNDED_LINKS),
+    Parameter("fecundity", "occasion", is_chance=False, links=("log",)),
+    Parameter("immigration", "start", is_chance=False, links=("log",)),
+    hidden=(LINEAR,),
+) | slots(Parameter("p", "end", links=BOUNDED_LINKS))
+_SMALL = 10
+# The joint rates then lie outside the 95% region of the recaptures alone. Data that agree give far less.
+_CLEAR_CONFLICT = 7.81
+
+
+def integrated(formulas: dict[str, str], sizes: Sizes, sex_ratio: float, is_sought: Array) -> Description[Records]:
+    """`is_sought` marks the years, from the second on, in which marked animals were looked for."""
+    dynamics, draw = Dynamics(sex_ratio), partial(drawn_records, sex_ratio)
+    population = Population(_first_sizes, draw, partial(_drift, dynamics), _noisy_sds, keeps_latent=False)
+    advice = "Look for a misprint in the counts, or try count_error='lognormal' or a simpler model."
+    return Description[Records](
+        "IPM",
+        SLOTS | {"p": replace(SLOTS["p"], block=partial(_sought_block, is_sought))},
+        formulas,
+        settings=(sex_ratio, sizes.error, str(sizes.given_sd)),
+        remark=sizes.error * (sizes.error != "normal"),
+        rates=partial(RatesOnSize, sizes=sizes),
+        appendix=partial(append_sizes, sizes),
+        terms={"recaptures": TwoAges(), "broods": Broods(), "dynamics": dynamics},
+        derived=dict.fromkeys(formulas, quantities.yearly_parameter) | dict.fromkeys(("N", "lam"), _of_sizes),
+        simulator=draw,
+        search=Search(starts=[partial(_starts, sex_ratio)], advice=advice),
+        density=Density(partial(LaplaceNull.fitted, population)),
+        requirements=[_require_recaptures],
+        checks=[_checks],
+        notes=[_notes],
+    )
+
+
+def with_exact_counts(description: Description[Records]) -> Description[Records]:
+    """Each rate from its own data, with the counts taken as the true sizes."""
+    return replace(description, appendix=None, simulator=None, checks=()).without(
+        terms=["dynamics"], formulas=["immigration"], derived=["immigration"]
+    )
+
+
+def _sought_block(is_sought: Array, spec: Specification, strata: Strata, layout: Layout) -> Block:
+    return Block(spec, strata, used=is_sought[:, None])
+
+
+def _require_recaptures(problem: Problem[Records]) -> None:
+    if not TwoAges().statistics(problem.data).caught.any():
+        raise ModelError("IPM needs recaptures, but both m-arrays hold none, so survival cannot be told from capture.")
+
+
+def _starts(sex_ratio: float, problem: Problem[Records], caution: int | None, earlier: Starts) -> Starts:
+    records, counts = problem.data, TwoAges().statistics(problem.data)
+    p = np.clip((counts.caught.sum() + 1) / (counts.caught.sum() + 2 * counts.missed.sum() + 2), 0.1, 0.8)
+    again = [(marray[:, :-1].sum() + 0.5) / (marray.sum() + 2) for marray in (records.juveniles, records.adults)]
+    phi = min(again[1] / (p + again[1] * (1 - p)), 0.9)
+    young, broods = min(again[0] * (1 - phi * (1 - p)) / p, 0.9), records.broods.sum()
+    fecundity = (records.fledglings.sum() + 0.5) / broods if broods else (1 - phi) / young / sex_ratio
+    immigration = max(1 - phi - sex_ratio * fecundity * young, 0.05)
+    return {"phi_juvenile": young, "phi_adult": phi, "fecundity": fecundity, "immigration": immigration, "p": p}
+
+
+def _takes_counts_as_exact(fit: Fitted[Records]) -> bool:
+    design = fit.problem.design
+    return (COUNT, "time") in design.random_terms and bool(fit.point[design.slices[COUNT].start] < ZERO_SD)
+
+
+def _of_sizes(fit: Fitted[Records], name: str) -> Quantity:
+    rates, layout = rates_of(fit.problem), fit.problem.layout
+    exact = ~np.isnan(rates.sizes.counts) & _takes_counts_as_exact(fit)
+
+    def values(points: Array) -> Array:
+        sizes = rates.reals(points)["N"]
+        return sizes if name == "N" else sizes[:, 1:] / sizes[:, :-1]
+
+    if name == "N":
+        return Quantity(layout.labels(layout.times), values, Range(unit=rates.centre), LINKS["log"], flagged=exact)
+    return replace(quantities.yearly_rate(fit.problem, LAM, values), flagged=exact[1:] & exact[:-1])
+
+
+def _checks(fit: Fitted[Records]) -> Iterator[Doubt]:
+    if not fit.solution.maximum.converged:
+        return
+    reals = fit.problem.rates.reals(fit.point[None])
+    if np.median(reals["N"]) < _SMALL:
+        yield (
+            ReliabilityWarning,
+            f"The population is under {_SMALL} in most years, where its changes are far from normal.",
+        )
+    statistic, alone = conflict(TwoAges().statistics(fit.problem.data), reals, rates_of(fit.problem).is_free)
+    if statistic > _CLEAR_CONFLICT:
+        cure = "Check that the counts, broods and marked animals are of one population and sex"
+        yield (
+            ReliabilityWarning,
+            f"The counts and the recaptures disagree (chi-square {statistic:.0f} on 3 df). Juvenile and adult "
+            f"survival average {reals['phi_juvenile'].mean():.3f} and {reals['phi_adult'].mean():.3f} here, but "
+            f"{alone['phi_juvenile']:.3f} and {alone['phi_adult']:.3f} by the recaptures alone. {cure}"
+            + ("." if "immigration" in reals else ", or allow for immigrants with immigration='~(1|time)'."),
+        )
+
+
+def _notes(fit: Fitted[Records]) -> Iterator[str]:
+    if (rates := rates_of(fit.problem)).design.slopes:
+        yield BIASED_SLOPE
+        yield f"density is (N - {rates.centre:.4g}) / {rates.spread:.4g}; slopes() gives them per animal too."
+    if _takes_counts_as_exact(fit):
+        yield (
+            "The counts' error is estimated as 0, so N is the count, and its errors are too small. estimates('sd') "
+            "shows how large an error fits too, and count_sd= sets one."
+        )
+
+
+def _noisy_sds(problem: Problem[Records], held: Collection[int]) -> list[int]:
+    """Error in the counts mimics regulation, and a rate's own noise biases its slope."""
+    design = problem.design
+    tested = [name for name, slopes in design.slopes.items() if slopes[0] in held]
+    of_counts = [design.slices[COUNT].start] * ((COUNT, "time") in design.random_terms)
+    return of_counts + (design.sds_of(tested[0]) if len(tested) == 1 else [])
+
+
+def _first_sizes(problem: Problem[Records], point: Array) -> Array:
+    return np.maximum(np.rint(problem.rates.reals(point[None])["N"][0, 0]), 1)
+
+
+def _drift(dynamics: Dynamics, problem: Problem[Records], points: Array) -> Array:
+    reals = problem.rates.reals(points)
+    return np.log(dynamics.gain(reals) + reals["phi_adult"]).sum(axis=1)

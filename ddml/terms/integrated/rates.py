@@ -1,0 +1,91 @@
+"""Vital rates that depend on the true size of the population."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from ddml.arrays import Array
+from ddml.core.problem import Problem
+from ddml.design.design import Design, Reals
+from ddml.design.formula import LAGGED, SQUARED
+from ddml.terms.density.lines import Line, lagged, lines_of, pull_line
+from ddml.terms.integrated.records import Records
+from ddml.terms.integrated.sizes import Sizes
+
+COUNT = "count"
+
+
+def append_sizes(sizes: Sizes, design: Design) -> None:
+    """The counts' error is reported as one more random effect."""
+    outer, latent = design.append(COUNT, sizes)
+    design.random_terms += [(COUNT, "time")] * len(outer)
+    design.effects += [(int(sd), latent[~np.isnan(sizes.counts)]) for sd in outer]
+
+
+class RatesOnSize:
+    """Its reals hold the sizes "N" too, which are the counts unless the design has latent ones.
+
+    `sizes` are those of the real study, whose counts set the scale of density for every resample.
+    """
+
+    def __init__(self, problem: Problem[Records], sizes: Sizes) -> None:
+        self.design, self.blocks, self.is_latent = problem.design, problem.design.blocks, COUNT in problem.design.slices
+        self.centre, self.spread = sizes.scale, float(np.nanstd(sizes.counts, ddof=1)) or 1.0
+        self.sizes = sizes.with_counts(problem.data.counts)
+        self._fixed = {
+            name: np.where(block.index < block.n_free, np.nan, np.nan_to_num(block.fixed_cells()))
+            for name, block in self.blocks.items()
+        }
+        self.is_free = {name: np.isnan(fixed) for name, fixed in self._fixed.items()}
+
+    def density(self, sizes: Array) -> Array:
+        return (sizes - self.centre) / self.spread
+
+    def rate(self, name: str, predictor: Array, times: int | slice) -> Array:
+        return np.where(self.is_free[name][times], self.blocks[name].link.values(predictor), self._fixed[name][times])
+
+    def reals(self, coordinates: Array) -> Reals:
+        return self._forward(coordinates)[0]
+
+    def evaluate(self, kernel: Callable[[Reals], tuple[Array, Reals]], coordinates: Array) -> tuple[Array, Array]:
+        reals, lines, predictors = self._forward(coordinates)
+        (values, gradients), now, parts = kernel(reals), self.density(reals["N"]), []
+        d_now, before = np.zeros_like(now), lagged(now)
+        for name, block in self.blocks.items():
+            span = slice(len(block.index))
+            d_cells = gradients[name] * block.link.slope(predictors[name], reals[name]) * self.is_free[name]
+            parts.append(pull_line(self.design, name, coordinates, d_cells, now[:, span], before[:, span]))
+            for term, slope in lines[name].slopes.items():
+                pull = d_cells * slope * (2 * now[:, span] if term == SQUARED else 1)
+                if term == LAGGED:
+                    d_now[:, : span.stop - 1] += pull[:, 1:]
+                    d_now[:, 0] += pull[:, 0]
+                else:
+                    d_now[:, span] += pull
+        values, gradient = self.design.gathered(coordinates, values, parts)
+        if not self.is_latent:
+            return values, gradient
+        d_sizes = (gradients["N"] + d_now / self.spread)[..., 0]
+        llf, d_count = self.sizes.log_density(coordinates[:, self.design.slices[COUNT]], reals["N"][..., 0], d_sizes)
+        return values + llf, np.hstack([gradient, d_count])
+
+    def _forward(self, coordinates: Array) -> tuple[Reals, dict[str, Line], Reals]:
+        if self.is_latent:
+            sizes = self.sizes.values(coordinates[:, self.design.slices[COUNT]])[..., None]
+        else:
+            sizes = self.sizes.counts[:, None] + np.zeros((len(coordinates), 1, 1), coordinates.dtype)
+        lines, now = lines_of(self.design, self.blocks, coordinates), self.density(sizes)
+        before, predictors = lagged(now), {}
+        for name, line in lines.items():
+            span = slice(line.base.shape[1])
+            predictors[name] = line.at(span, now[:, span], before[:, span])
+        return (
+            {name: self.rate(name, line, slice(None)) for name, line in predictors.items()} | {"N": sizes},
+            lines,
+            predictors,
+        )
+
+
+def rates_of(problem: Problem[Records]) -> RatesOnSize:
+    assert isinstance(problem.rates, RatesOnSize)
+    return problem.rates

@@ -1,0 +1,1 @@
+"""Open populations: first captures, growth, entries, and other data on abundance."""

@@ -1,0 +1,1 @@
+"""The closed periods of a robust design."""

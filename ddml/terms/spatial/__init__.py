@@ -1,0 +1,1 @@
+"""Local density in open spatial capture-recapture (Zhao and Shen 2025)."""

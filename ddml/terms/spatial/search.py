@@ -1,0 +1,58 @@
+"""The search for the spatial model's maximum, where each gradient is dear."""
+
+import numpy as np
+
+from ddml.arrays import Array
+from ddml.core.problem import Problem, Starts
+from ddml.inference.curvature import Curvature
+from ddml.inference.maximum import Maximum
+from ddml.inference.quasi_newton import differenced_hessian, quasi_climb
+from ddml.terms.spatial.detections import Detections
+from ddml.terms.spatial.survey import MaskedSurvey
+
+_COARSE, _TOLERANCE = 2.0, 1e-5
+
+
+def starts(term: Detections, problem: Problem[MaskedSurvey], caution: int | None, earlier: Starts) -> Starts:
+    (survey, mask), span = problem.data, float(problem.layout.intervals.mean())
+    # The share of the landscape from which an animal is within reach of a detector, and so might be seen.
+    near, sites = mask.kernels(survey.rough_kappa)[0], np.arange(len(survey.data.places))
+    cover = (near @ np.isin(sites, survey.effort_site) / (near @ np.ones(len(sites)) + ~mask.valid))[mask.valid]
+    per_animal = max(survey.count.sum() / survey.seen.sum() - 0.7, 0.3) * cover.sum() / (cover**2).sum()
+    size = survey.seen.sum(axis=1).mean() / (1 - np.exp(-per_animal * cover)).mean()
+    exposure = survey.effort.sum() / len(set(zip(survey.effort_year, survey.effort_site, strict=True)))
+    psi = min(size / (term.pool or 1), 0.7)
+    entry = 1 - (1 - min(0.4 * psi / (1 - psi), 0.5)) ** (1 / span) if term.pool else 0.4 * size / span
+    rates = {"phi": 0.6 ** (1 / span), "entry": entry, "use": 1.0, "detection": per_animal / term.total_time / exposure}
+    return rates | {"psi": psi, "kappa": survey.rough_kappa, "sigma": survey.spreads[1], "N_first": size}
+
+
+def maximise(
+    spacing: float, problem: Problem[MaskedSurvey], point: Array, maxiter: int
+) -> tuple[Problem[MaskedSurvey], Maximum]:
+    """Most steps are taken on a coarse mask, whose Hessian then guides the few on the real one."""
+    survey, free = problem.data.survey, np.arange(len(point))
+    if not maxiter:
+        objective = (problem := _with_wide_kernel(spacing, problem, point)).objective
+        return problem, Maximum(point, objective(point)[0], differenced_hessian(objective, point), False, 0, point)
+    coarse = problem.with_data(MaskedSurvey(survey, survey.mask(_COARSE * spacing, survey.rough_kappa))).objective
+    rough = quasi_climb(coarse, point, differenced_hessian(coarse, point), free, 0.05, maxiter)
+    point = rough.point if problem.objective(rough.point)[0] > problem.objective(point)[0] else point
+    hessian, steps, converged = differenced_hessian(coarse, point), rough.iterations, False
+    for _ in range(3):
+        end = quasi_climb(problem.objective, point, hessian, free, _TOLERANCE, maxiter)
+        point, steps, before = end.point, steps + end.iterations, problem
+        if (problem := _with_wide_kernel(spacing, problem, point)) is before:
+            hessian, gradient = differenced_hessian(problem.objective, point), problem.objective(point)[1]
+            # BFGS judges by its own curvature, so the real one has the last word.
+            if converged := end.converged and np.sum((gradient @ Curvature.of(hessian, 0).root) ** 2) < 1e-3:
+                break
+    return problem, Maximum(point, end.value, hessian, converged, steps, point)
+
+
+def _with_wide_kernel(spacing: float, problem: Problem[MaskedSurvey], point: Array) -> Problem[MaskedSurvey]:
+    """Animals may range so much further than their captures suggested that a sparse kernel must be made again."""
+    (survey, mask), kappa = problem.data, problem.design.reals(point[None])["kappa"].item()
+    if isinstance(mask.excess, np.ndarray) or kappa * mask.excess.max() > 9:
+        return problem
+    return problem.with_data(MaskedSurvey(survey, survey.mask(spacing, kappa)))
