@@ -1,4 +1,4 @@
-# Statsmodels ships no types. These are the parts of its classes that ddml builds on, so that mypy checks our subclasses.
+# Statsmodels ships no types. These are the parts that ddml builds on, so that mypy checks our subclasses.
 
 from typing import Any
 
