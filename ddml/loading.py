@@ -67,6 +67,11 @@ def load(path: FilePath, *, model: type | None = None) -> Any:
     model : class, optional
         For a model of your own, its class.
 
+    Returns
+    -------
+    results or ModelSet
+        It is of the same kind as what was saved.
+
     Examples
     --------
     >>> import ddml, os, tempfile

@@ -54,16 +54,40 @@ class EscapedSummary(Summary):
     """Its tables escape themselves, which leaves the notes."""
 
     def as_text(self) -> str:
+        """The tables and notes as plain text.
+
+        Returns
+        -------
+        str
+        """
         return str(self._with_notes(printable_lines).as_text())
 
     def as_csv(self) -> str:
+        """The tables and notes as CSV.
+
+        Returns
+        -------
+        str
+        """
         return str(self._with_notes(lambda notes: _csv_lines([line] for line in notes.split("\n"))).as_csv())
 
     def as_html(self) -> str:
+        """The tables and notes as HTML.
+
+        Returns
+        -------
+        str
+        """
         return str(self._with_notes(for_html).as_html())
 
     def as_latex(self) -> str:
         # Statsmodels would merge the tables, which fails where a later one has fewer columns.
+        """The tables and notes as LaTeX.
+
+        Returns
+        -------
+        str
+        """
         notes = for_latex(self.extra_txt or "").replace("\n", " \\newline\n ")
         return "\n\n".join([*(table.as_latex_tabular() for table in self.tables), notes])
 

@@ -12,6 +12,10 @@ def load_sample() -> Histories:
     The logit of survival falls by 0.005 for each animal above 300, at which survival is 0.65. Capture
     probability is 0.6, and the sexes do not differ.
 
+    Returns
+    -------
+    Histories
+
     Examples
     --------
     >>> import ddml

@@ -255,12 +255,24 @@ class FormulaModel(LikelihoodModel, ABC):
         return -self.hessian(params)
 
     def predict(self, *args: Any, **kwargs: Any) -> NoReturn:
-        """Not available: statsmodels' version assumes one design matrix."""
+        """Not available: statsmodels' version assumes one design matrix.
+
+        Parameters
+        ----------
+        *args, **kwargs
+            They are ignored, and the call raises `ModelError`.
+        """
         raise ModelError("Each parameter has its own design. Fit the model, and use fit.get_prediction(name, rows).")
 
     @classmethod
     def from_formula(cls, *args: Any, **kwargs: Any) -> NoReturn:
-        """Not available: each parameter has a formula of its own."""
+        """Not available: each parameter has a formula of its own.
+
+        Parameters
+        ----------
+        *args, **kwargs
+            They are ignored, and the call raises `ModelError`.
+        """
         raise ModelError(f"Give each parameter its formula, as in {cls.__name__}(data, phi='~time').")
 
     def __repr__(self) -> str:

@@ -76,8 +76,15 @@ class CustomModel(FormulaModel):
     """The base of a model of your own. Name its parameters, and write the log chance of each history.
 
     It then has formulas, fixed values, links, random effects, estimates, profiles, predictions, sandwich errors and
-    model sets. Derivatives come from numdifftools. The constructor takes a formula for each parameter, and the
-    other options of `CJS`.
+    model sets. Derivatives come from numdifftools.
+
+    Parameters
+    ----------
+    data : Histories
+    time_covariates, fixed, links, design : optional
+        As in `CJS`.
+    **formulas : str
+        The formula of each parameter, by its name. The default is ``"~1"``.
 
     Attributes
     ----------

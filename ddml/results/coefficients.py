@@ -14,12 +14,24 @@ from ddml.inference.estimates import normal_quantile
 
 
 def _no_pickles(*args: Any, **kwargs: Any) -> NoReturn:
-    """Not available: statsmodels' version works on pickles, which would not open in another version of ddml."""
+    """Not available: statsmodels' version works on pickles, which would not open in another version of ddml.
+
+    Parameters
+    ----------
+    *args, **kwargs
+        They are ignored, and the call raises `ModelError`.
+    """
     raise ModelError("A saved fit keeps its data, and is opened with ddml.load(path).")
 
 
 def _no_single_design(*args: Any, **kwargs: Any) -> NoReturn:
-    """Not available: statsmodels' version assumes one formula."""
+    """Not available: statsmodels' version assumes one formula.
+
+    Parameters
+    ----------
+    *args, **kwargs
+        They are ignored, and the call raises `ModelError`.
+    """
     raise ModelError("This method assumes one formula. Use params and estimates, or t_test and wald_test by name.")
 
 

@@ -76,10 +76,22 @@ class Contributions:
 
     @property
     def table(self) -> pd.DataFrame:
+        """The share of each component in each interval, in the form of ``estimates``."""
         return self._estimates(self._shares, "component", self.components, SHARE).table(self._alpha)
 
     def growth_after(self, changes: Mapping[str, float]) -> pd.DataFrame:
-        """The growth per unit of time that would have followed proportional changes, such as ``{"recruits": -0.2}``."""
+        """The growth per unit of time that would have followed changes in some components.
+
+        Parameters
+        ----------
+        changes : dict
+            The proportional change in each component. ``{"recruits": -0.2}`` is a fall of 20% in recruits.
+
+        Returns
+        -------
+        DataFrame
+            It has the form of ``estimates``.
+        """
         factors = self._by_component(changes, "changes")
         if (factors < -1).any():
             raise ModelError("changes: no part can fall by more than all of it. Give -0.2 for a fall of 20%.")
@@ -102,6 +114,11 @@ class Contributions:
             ``{"nest boxes": {"recruits": 0.02}}``. They are taken as exact.
         costs : dict
             The cost of one unit of each action.
+
+        Returns
+        -------
+        DataFrame
+            It has a row for each interval and ``action``, in the form of ``estimates``.
         """
         if not (isinstance(effects, Mapping) and isinstance(costs, Mapping) and effects and set(effects) == set(costs)):
             raise ModelError(

@@ -25,15 +25,34 @@ class Prediction:
     def summary_frame(
         self, alpha: float = 0.05, *, method: str = "wald", n_boot: int = 499, seed: Seed = None, n_jobs: Jobs = 1
     ) -> pd.DataFrame:
-        """``estimate``, ``se``, ``lower``, ``upper`` and ``status``, with the index of the new rows.
+        """The predictions with their errors and intervals.
 
-        The options are those of ``estimates``.
+        Parameters
+        ----------
+        alpha, method, n_boot, seed, n_jobs
+            As in a fit's ``estimates``.
+
+        Returns
+        -------
+        DataFrame
+            It has ``estimate``, ``se``, ``lower``, ``upper`` and ``status``, and the index of the new rows.
         """
         intervals = Intervals(method, alpha, n_boot, seed, n_jobs)
         return intervals.table(self._fit, self._name, self._quantity, self._estimates).set_axis(self._rows.index)
 
     def conf_int(self, alpha: float = 0.05) -> Array:
-        """Wald intervals, made on the link scale."""
+        """Wald intervals, made on the link scale.
+
+        Parameters
+        ----------
+        alpha : float
+            The intervals have the level ``1 - alpha``.
+
+        Returns
+        -------
+        array
+            Each row holds the lower and the upper end for one new row.
+        """
         return self.summary_frame(alpha)[["lower", "upper"]].to_numpy()
 
     def __repr__(self) -> str:

@@ -57,6 +57,11 @@ def asymptotic_growth(matrix: Any, *, se: Any = None, cov: Any = None, alpha: fl
         Or else the covariance of all entries, taken row by row.
     alpha : float
 
+    Returns
+    -------
+    Projection
+        It holds ``growth`` with its error and interval, ``elasticities``, ``sensitivities`` and ``stable_stages``.
+
     Examples
     --------
     >>> import ddml

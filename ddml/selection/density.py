@@ -68,6 +68,11 @@ def density_models(
     **options
         The other options of `DensityPradel`.
 
+    Returns
+    -------
+    ModelSet
+        It also has ``slopes``, with the summed weight and the average of each slope on density.
+
     Examples
     --------
     >>> import ddml

@@ -58,6 +58,10 @@ def fit_set(
     **options
         A list of formulas for each parameter that varies, and any other option of the model.
 
+    Returns
+    -------
+    ModelSet
+
     Examples
     --------
     >>> import ddml

@@ -127,6 +127,10 @@ def goodness_of_fit(data: Histories, *, by: str | Sequence[str] | None = None) -
     by : str or list of str, optional
         Columns whose classes are tested apart, and summed. By default all animals are pooled.
 
+    Returns
+    -------
+    GoodnessOfFit
+
     Examples
     --------
     >>> import ddml

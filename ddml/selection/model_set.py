@@ -90,11 +90,32 @@ class ModelSet:
         return next(iter(self.fits.values()))
 
     def rank(self, criterion: str) -> ModelSet:
-        """The same fits by ``"aicc"``, ``"aic"`` or ``"bic"``."""
+        """Rank the same fits by another criterion.
+
+        Parameters
+        ----------
+        criterion : {"aicc", "aic", "bic"}
+
+        Returns
+        -------
+        ModelSet
+            This set stays as it was.
+        """
         return ModelSet(self.fits, checked_criterion(criterion, self.c_hat), self.failed)
 
     def with_c_hat(self, c_hat: float) -> ModelSet:
-        """The same fits with this overdispersion in their errors, tests and ranking."""
+        """The same fits with this overdispersion in their errors, tests and ranking.
+
+        Parameters
+        ----------
+        c_hat : float
+            The factor by which variances are multiplied.
+
+        Returns
+        -------
+        ModelSet
+            This set stays as it was.
+        """
         return ModelSet({name: fit.with_c_hat(c_hat) for name, fit in self.fits.items()}, self._criterion, self.failed)
 
     def average(self, name: str, rows: Any = None, *, alpha: float = 0.05) -> pd.DataFrame:
@@ -103,6 +124,19 @@ class ModelSet:
         There is a row for each combination of values that the models can give. With `rows`, the predictions on
         those are averaged instead. The error includes the spread between the models. A row is averaged over the
         models in which it is not confounded, and is itself confounded if they have under half the weight.
+
+        Parameters
+        ----------
+        name : str
+            The quantity, such as ``"phi"`` or ``"N"``.
+        rows : DataFrame or dict of lists, optional
+            New values of the variables, as in a fit's ``get_prediction``.
+        alpha : float
+            The intervals have the level ``1 - alpha``.
+
+        Returns
+        -------
+        DataFrame
 
         Examples
         --------
@@ -125,6 +159,10 @@ class ModelSet:
 
         Terms can be compared only if they stand in equally many models.
 
+        Returns
+        -------
+        Series
+
         Examples
         --------
         >>> import ddml
@@ -140,6 +178,11 @@ class ModelSet:
         """The likelihood-ratio test of each pair of models in which one is nested in the other, by their formulas.
 
         Models that differ in their links, or in which parameters they have, are not paired: use ``compare_lr_test``.
+
+        Returns
+        -------
+        DataFrame
+            It has a row for each pair, with ``reduced``, ``general``, ``statistic``, ``df`` and ``pvalue``.
         """
         rows = [
             (reduced, general, *large.compare_lr_test(small))
@@ -150,7 +193,18 @@ class ModelSet:
         return table[["reduced", "general", "statistic", "df", "pvalue"]]
 
     def to_csv(self, path: FilePath | None = None) -> str | None:
-        """Write the table, or return it as text. Models that failed follow, with the reason as their ``note``."""
+        """Write the table, or return it as text. Models that failed follow, with the reason as their ``note``.
+
+        Parameters
+        ----------
+        path : path, optional
+            The file to write.
+
+        Returns
+        -------
+        str or None
+            The text is returned if there is no `path`.
+        """
         table = self.table.rename(columns={"criterion": self.criterion}).astype({"n_params": "Int64"})
         notes = dict.fromkeys(unconverged(self), "not converged") | self.failed
         if notes:
@@ -163,7 +217,19 @@ class ModelSet:
         return None
 
     def plot(self, *, most: int = 15, ax: Axes | None = None) -> Axes:
-        """The weights of the `most` best models, and of the rest together."""
+        """The weights of the `most` best models, and of the rest together.
+
+        Parameters
+        ----------
+        most : int
+            The greatest number of models that are shown singly.
+        ax : Axes, optional
+            The axes to draw on. By default a new figure is made.
+
+        Returns
+        -------
+        matplotlib Axes
+        """
         weights = self.table.set_index("model")["weight"]
         shown = weights.iloc[:most].copy()
         if len(weights) > most:
@@ -241,6 +307,10 @@ def compare(
         it divides -2 llf and nothing else, and is not counted as a parameter, as in MARK.
     criterion : {"aicc", "aic", "bic"}
         With `c_hat`, these become QAICc, QAIC and QBIC.
+
+    Returns
+    -------
+    ModelSet
 
     Examples
     --------

@@ -71,7 +71,12 @@ class VarianceComponents:
         self.shrunk = self.table["shrunk"]
 
     def summary(self) -> Summary:
-        """The process variance and the regression."""
+        """The process variance and the regression.
+
+        Returns
+        -------
+        Summary
+        """
         facts = {
             "Estimates": len(self.table),
             "Process variance": number(self.sigma2),
@@ -120,6 +125,10 @@ def variance_components(
     link : {"identity", "logit", "log"}
         The scale on which the series is analysed and reported.
     alpha : float
+
+    Returns
+    -------
+    VarianceComponents
 
     Examples
     --------

@@ -104,6 +104,11 @@ class BarkerRegression(Model):
         time_covariates : DataFrame or dict of lists, optional
             Further covariates, known without error, with one value an occasion.
 
+        Returns
+        -------
+        BarkerRegression
+            The model, ready for `fit`.
+
         Examples
         --------
         >>> import ddml
@@ -154,7 +159,17 @@ class BarkerRegression(Model):
         return model
 
     def fit(self, *, use_t: bool = False) -> BarkerResults:
-        """Estimate the coefficients. Intervals and tests are normal, as in the paper, or else Student's."""
+        """Estimate the coefficients.
+
+        Parameters
+        ----------
+        use_t : bool
+            Whether intervals and tests use Student's distribution. By default they are normal, as in the paper.
+
+        Returns
+        -------
+        BarkerResults
+        """
         # In orthonormal coordinates X'X is the identity, so the size of abundance does not matter.
         columns, triangle = np.linalg.qr(self.exog)
         back = np.linalg.inv(triangle)
@@ -181,12 +196,24 @@ class BarkerRegression(Model):
         return BarkerResults(self, params, covariance, self._response, share, doubts, use_t)
 
     def predict(self, *args: Any, **kwargs: Any) -> NoReturn:
-        """Not available."""
+        """Not available.
+
+        Parameters
+        ----------
+        *args, **kwargs
+            They are ignored, and the call raises `ModelError`.
+        """
         raise ModelError("There is no predict. The line is params['const'] + params['N'] * N.")
 
     @classmethod
     def from_formula(cls, *args: Any, **kwargs: Any) -> NoReturn:
-        """Not available: a formula cannot say what the sampling errors are."""
+        """Not available: a formula cannot say what the sampling errors are.
+
+        Parameters
+        ----------
+        *args, **kwargs
+            They are ignored, and the call raises `ModelError`.
+        """
         raise ModelError("Use BarkerRegression.from_fit, or pass arrays with their sampling variances.")
 
     def _doubts(self, share: float, subject: str, decisive: Array) -> list[str]:

@@ -109,7 +109,19 @@ class BarkerResults(LabelledResults):
         return float(self.bse.iloc[self._slope] * self._to_logit)
 
     def odds_ratio(self, change: float = 20, *, alpha: float = 0.05) -> pd.Series:
-        """The factor on the odds of survival for `change` more animals: estimate, lower and upper.
+        """The factor on the odds of survival for `change` more animals.
+
+        Parameters
+        ----------
+        change : float
+            The number of animals that are added.
+        alpha : float
+            The interval has the level ``1 - alpha``.
+
+        Returns
+        -------
+        Series
+            It holds ``estimate``, ``lower`` and ``upper``.
 
         Examples
         --------
@@ -131,7 +143,17 @@ class BarkerResults(LabelledResults):
         return pd.Series([estimate, *sorted(ends)], index=["estimate", "lower", "upper"], name="odds_ratio")
 
     def summary(self, *, alpha: float = 0.05) -> Summary:
-        """The adjusted coefficients, the naive slope beside them, and any doubts."""
+        """The adjusted coefficients, the naive slope beside them, and any doubts.
+
+        Parameters
+        ----------
+        alpha : float
+            The intervals have the level ``1 - alpha``.
+
+        Returns
+        -------
+        Summary
+        """
         name, naive = self.model.exog_names[self._slope], self.naive
         facts = {
             "Pairs": self.nobs,
@@ -146,7 +168,18 @@ class BarkerResults(LabelledResults):
     def plot(self, *, alpha: float = 0.05, ax: Axes | None = None) -> Axes:
         """The pairs with a bar of one standard error each way, the adjusted line with its band, and the naive line.
 
-        Other covariates stay at their means. It returns the matplotlib axes.
+        Other covariates stay at their means.
+
+        Parameters
+        ----------
+        alpha : float
+            The band has the level ``1 - alpha``.
+        ax : Axes, optional
+            The axes to draw on. By default a new figure is made.
+
+        Returns
+        -------
+        matplotlib Axes
 
         Examples
         --------

@@ -43,7 +43,19 @@ class PowerResults:
             )
 
     def plot(self, *, x: str | None = None, ax: Axes | None = None) -> Axes:
-        """Power against a setting, by default the first that varies, with a line for each value of the others."""
+        """Draw power against a setting, with a line for each value of the others.
+
+        Parameters
+        ----------
+        x : str, optional
+            The setting, such as ``"n_occasions"``. By default it is the first that varies.
+        ax : Axes, optional
+            The axes to draw on. By default a new figure is made.
+
+        Returns
+        -------
+        matplotlib Axes
+        """
         varying = [name for name in Plan._fields if self.table[name].nunique() > 1]
         x = next(iter(varying), "n_occasions") if x is None else x
         if x not in Plan._fields:

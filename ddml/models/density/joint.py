@@ -48,7 +48,14 @@ _OF_CAPTURES = ("phi", "p", "gamma", "f", "eta")
 
 
 class JointData(NamedTuple):
-    """A simulated study, for ``JointPradel(study.histories, abundance=study.abundance)``."""
+    """A simulated study, for ``JointPradel(study.histories, abundance=study.abundance)``.
+
+    Attributes
+    ----------
+    histories : Histories or None
+        It is None if the model was fitted to abundance alone.
+    abundance : DataFrame
+    """
 
     histories: Histories | None
     abundance: pd.DataFrame
@@ -79,6 +86,8 @@ class JointPradel(Pradel):
         As in `Pradel`.
     lam_abundance : str, optional
         The formula for separate growth. By default it is as free as the growth of the histories.
+    form, reference : optional
+        With ``growth="density"``, as in `DensityPradel`.
     time_covariates, fixed, links, design : optional
         As in `CJS`.
 

@@ -19,7 +19,13 @@ _MARK_YOUNG, _CAPTURE, _RECORD_BROOD, _MOST_ANIMALS = 0.9, 0.5, 0.9, 1e6
 
 
 class SimulatedPopulation(NamedTuple):
-    """A study, and the true number of females in each of its years."""
+    """A study, and the true number of females in each of its years.
+
+    Attributes
+    ----------
+    data : PopulationData
+    sizes : Series
+    """
 
     data: PopulationData
     sizes: pd.Series
@@ -50,6 +56,11 @@ def simulate_population(
     phi_juvenile, phi_adult, fecundity : tuple
         The intercept, the slope on the number of females, and the yearly standard deviation; on the logit or log scale.
     seed : int, optional
+
+    Returns
+    -------
+    SimulatedPopulation
+        Its ``data`` are the study, and its ``sizes`` the true number of females in each year.
 
     Examples
     --------

@@ -21,6 +21,10 @@ class DensityInterval:
 
     Attributes
     ----------
+    parameter : str
+        The rate whose slope this is.
+    alpha : float
+        The interval has the level ``1 - alpha``.
     estimate : float
         The slope under which the observed statistic would be the median.
     lower, upper : float

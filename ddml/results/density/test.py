@@ -19,6 +19,8 @@ class DensityTest:
 
     Attributes
     ----------
+    parameter, alternative : str
+        The rate whose slope was tested, and the direction of the test.
     statistic : float
         The root of twice the log-likelihood ratio, with the sign of the slope if there is only one.
     pvalue : float

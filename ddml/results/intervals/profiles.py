@@ -43,6 +43,8 @@ class Profile:
     ----------
     name : str
     estimate, lower, upper : float
+    alpha : float
+        The interval has the level ``1 - alpha``.
     table : DataFrame
         ``value``, the greatest ``llf`` that it allows, and the likelihood-ratio ``statistic``, which c-hat divides.
     """
@@ -55,7 +57,17 @@ class Profile:
     table: pd.DataFrame
 
     def plot(self, *, ax: Axes | None = None) -> Axes:
-        """The statistic against the value, with the cut-off that sets the interval."""
+        """The statistic against the value, with the cut-off that sets the interval.
+
+        Parameters
+        ----------
+        ax : Axes, optional
+            The axes to draw on. By default a new figure is made.
+
+        Returns
+        -------
+        matplotlib Axes
+        """
         return profile_plot(self.table, self.name, (self.lower, self.upper), self.alpha, ax)
 
     def __repr__(self) -> str:
