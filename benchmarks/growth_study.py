@@ -27,7 +27,8 @@ def terns(rng):
 def exact_index(rng):
     data = populations.tern_study(rng, beta=1.0).histories()
     fit, power = (
-        ddml.CountIndexPradel(data, counts=populations.TERN_COUNTS, exponent=own).fit() for own in (None, "~1")
+        ddml.CountIndexPradel(data, counts=populations.TERN_COUNTS, exponent=exponent).fit()
+        for exponent in (None, "~1")
     )
     return {
         "exponent": judged(power.estimates("exponent"), 1),
@@ -70,14 +71,14 @@ def joint_with_realised_sizes(rng):
 def counts(rng):
     data, means = populations.planned_study(rng, 300, 0.6, [1.05] * 14, 0.5).histories(), 80 * 1.05 ** np.arange(15)
     drawn = {"poisson": rng.poisson(means), "negative_binomial": rng.negative_binomial(20, 20 / (20 + means))}
-    frames = {name: pd.DataFrame({"time": range(1, 16), "count": own}) for name, own in drawn.items()}
+    frames = {name: pd.DataFrame({"time": range(1, 16), "count": series}) for name, series in drawn.items()}
     fits = {name: ddml.JointPradel(data, abundance=frame, distribution=name).fit() for name, frame in frames.items()}
     return {f"growth, {name}": judged(fit.estimates("lam"), 1.05) for name, fit in fits.items()}
 
 
 def resighting(rng):
     data, _ = populations.resighting_study(rng)
-    steady, yearly = (ddml.Pradel(data, resighting=True, **own).fit() for own in ({}, BY_TIME))
+    steady, yearly = (ddml.Pradel(data, resighting=True, **formulas).fit() for formulas in ({}, BY_TIME))
     found = {}
     for name, fit in {"constant": steady, "by time": yearly}.items():
         row = 3 * (fit is yearly)

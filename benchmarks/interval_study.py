@@ -46,7 +46,7 @@ if __name__ == "__main__":
     if not options.file.exists():
         options.file.write_text(",".join(["scenario", "replicate", *KEYS, *ENDS]) + "\n")
     done = set(pd.read_csv(options.file).set_index(["scenario", "replicate"]).index)
-    tasks = [(scenario, own) for own in range(options.sets) for scenario in range(len(SCENARIOS))]
+    tasks = [(scenario, replicate) for replicate in range(options.sets) for scenario in range(len(SCENARIOS))]
     work = (delayed(replicate_row)(*task) for task in tasks if task not in done)
     for row in Parallel(n_jobs=options.jobs, return_as="generator")(work):
         with options.file.open("a") as file:

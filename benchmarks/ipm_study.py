@@ -32,9 +32,9 @@ def slopes(rng, detection):
     fit, found = converged_fit(data), {}
     table = fit.slopes()
     table.loc["lam.density"] = fit.growth_regression()[table.columns]
-    truths = [own[1] for own in RATES.values()] + [np.polyfit(sizes[:-1], np.diff(np.log(sizes)), 1)[0]]
-    for method, own in {"IPM": table, "naive": fit.naive()}.items():
-        for (name, row), truth in zip(own.iterrows(), truths, strict=True):
+    truths = [rate[1] for rate in RATES.values()] + [np.polyfit(sizes[:-1], np.diff(np.log(sizes)), 1)[0]]
+    for method, estimates in {"IPM": table, "naive": fit.naive()}.items():
+        for (name, row), truth in zip(estimates.iterrows(), truths, strict=True):
             error = (row["per_animal"] * detection - truth) * sizes.std()
             se = row["se_per_animal"] * detection * sizes.std()
             found[f"{name}, {method}"] = error, se, abs(error) < 1.96 * se
@@ -80,9 +80,9 @@ def small(rng, size):
 
 
 def case(study, value):
-    own = update_wrapper(partial(study, **{study.__code__.co_varnames[1]: value}), study)
-    own.__name__ = f"{study.__name__}_{value}"
-    return own
+    with_value = update_wrapper(partial(study, **{study.__code__.co_varnames[1]: value}), study)
+    with_value.__name__ = f"{study.__name__}_{value}"
+    return with_value
 
 
 if __name__ == "__main__":

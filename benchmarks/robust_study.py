@@ -25,7 +25,7 @@ def emigration(rng):
     for name, f0 in (("f0", "~time"), ("conditional", None)):
         fit = ddml.RobustDesign(data, leave="~1", f0=f0).fit()
         truths = {"leave": (0.25, 0), "N": (sizes[3], 3), "lam": (sizes[3] / sizes[2], 2)}
-        found |= {f"{own}, {name}": judged(fit.estimates(own), *truth) for own, truth in truths.items()}
+        found |= {f"{quantity}, {name}": judged(fit.estimates(quantity), *truth) for quantity, truth in truths.items()}
     return found
 
 

@@ -15,8 +15,8 @@ import ddml
 
 
 def judged(table, truth, row=0):
-    own = table.iloc[row]
-    return own["estimate"] - truth, own["se"], own["lower"] <= truth <= own["upper"]
+    found = table.iloc[row]
+    return found["estimate"] - truth, found["se"], found["lower"] <= truth <= found["upper"]
 
 
 def replicate(study, *seed):
@@ -55,7 +55,7 @@ def main(studies, about, n_sets=500):
     parser.add_argument("--sets", type=int, default=n_sets)
     parser.add_argument("--jobs", type=int, default=-1)
     options = parser.parse_args()
-    for number, own in enumerate(studies):
-        if own.__name__ in options.studies or not options.studies:
-            print(own.__name__, flush=True)
-            report(Parallel(options.jobs)(delayed(replicate)(own, number, seed) for seed in range(options.sets)))
+    for number, study in enumerate(studies):
+        if study.__name__ in options.studies or not options.studies:
+            print(study.__name__, flush=True)
+            report(Parallel(options.jobs)(delayed(replicate)(study, number, seed) for seed in range(options.sets)))

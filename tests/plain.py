@@ -61,8 +61,8 @@ def every_history(n_occasions):
 
 def hidden_path(observed, lost, start, steps, emission):
     """The chance of what follows the first capture, as a sum over every path of states. The last state is death."""
-    first = next(t for t, own in enumerate(observed) if own)
-    end = max(t for t, own in enumerate(observed) if own) if lost else len(observed) - 1
+    first = next(t for t, seen in enumerate(observed) if seen)
+    end = max(t for t, seen in enumerate(observed) if seen) if lost else len(observed) - 1
     total = 0.0
     for path in itertools.product(range(len(steps[0])), repeat=end - first):
         pairs = zip(range(first, end), (start, *path), path, strict=False)
@@ -76,6 +76,6 @@ def within_period(pattern, p, c, shares=(1.0,)):
     for share, first, again in zip(shares, p, c, strict=True):
         chances = [again[j] if "1" in pattern[:j] else first[j] for j in range(len(pattern))]
         total += share * math.prod(
-            own if symbol == "1" else 1 - own for own, symbol in zip(chances, pattern, strict=True)
+            chance if symbol == "1" else 1 - chance for chance, symbol in zip(chances, pattern, strict=True)
         )
     return total

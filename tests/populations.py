@@ -179,7 +179,7 @@ def robust_study(rng, n_periods=6, places=3, initial=300, phi=0.7, f=0.35, p=0.3
         born = rng.poisson(f * (alive.sum() if realised else initial * (phi + f) ** t))
         alive = np.append(alive & (rng.random(len(alive)) < phi), np.ones(born, dtype=bool))
         chances = np.append(chances, rng.choice(np.atleast_1d(p), born))
-    caught = np.column_stack([np.pad(own, (0, len(alive) - len(own))) for own in columns])
+    caught = np.column_stack([np.pad(column, (0, len(alive) - len(column))) for column in columns])
     intervals = ([0] * (places - 1) + [1]) * n_periods
     return ddml.Histories.from_matrix(caught[caught.any(axis=1)] * 1, intervals=intervals[:-1]), np.array(sizes)
 
@@ -197,7 +197,8 @@ def site_study(rng, n_periods=6, places=1, scale=1000, p=(0.6, 0.4, 0.5)):
         if t < n_periods - 1:
             shares.append([np.bincount(before[state == site], minlength=4) / (state == site).sum() for site in (0, 1)])
     texts = [
-        "".join(row) for row in np.column_stack([np.append(own, ["0"] * (len(state) - len(own))) for own in columns])
+        "".join(row)
+        for row in np.column_stack([np.append(column, ["0"] * (len(state) - len(column))) for column in columns])
     ]
     intervals = ([0] * (places - 1) + [1]) * n_periods
     frame = pd.DataFrame({"ch": [text for text in texts if text.strip("0")]})

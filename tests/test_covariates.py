@@ -23,14 +23,17 @@ def plain_llf(data, rates):
     total = 0.0
     for row in data.to_frame().itertuples():
         phi, p = rates(row)
-        p = [0.0 if symbol == "." else own for symbol, own in zip(row.ch, p, strict=True)]
+        p = [0.0 if symbol == "." else chance for symbol, chance in zip(row.ch, p, strict=True)]
         total += abs(row.freq) * math.log(plain.cjs(row.ch, row.freq < 0, phi**data.intervals, p))
     return total
 
 
 def with_dots(data, rng):
     frame = data.to_frame()
-    ch = ["".join("." if own == "0" and rng.random() < 0.3 else own for own in history) for history in frame["ch"]]
+    ch = [
+        "".join("." if symbol == "0" and rng.random() < 0.3 else symbol for symbol in history)
+        for history in frame["ch"]
+    ]
     return ddml.Histories(frame.assign(ch=ch), data.intervals)
 
 
@@ -74,8 +77,8 @@ def test_a_changing_covariate_is_read_at_each_parameters_own_time():
 def test_trap_response_is_recovered_counted_and_simulated():
     data = ddml.Histories(release_study(np.random.default_rng(0), releases=2000, p=0.3, p_after_capture=0.6))
     fit = ddml.CJS(data, p="~just_caught").fit()
-    for own in (fit, ddml.CJS(fit.simulate(seed=1), p="~just_caught").fit()):
-        rows = own.estimates("p").sort_values("just_caught")
+    for fitted in (fit, ddml.CJS(fit.simulate(seed=1), p="~just_caught").fit()):
+        rows = fitted.estimates("p").sort_values("just_caught")
         assert np.all(np.abs(rows["estimate"] - [0.3, 0.6]) < 4 * rows["se"])
     # The counts r, m and repeats of 7 occasions have 3K - 5 = 16 free values, for 17 coefficients.
     with pytest.warns(ddml.DesignWarning):
@@ -100,7 +103,9 @@ def test_a_dot_is_a_chance_of_capture_of_0(birds, family):
     frame = birds.to_frame()
     zeros, dots = (
         ddml.Histories(frame.assign(ch=ch)[ch.str.contains("1")])
-        for ch in (frame["ch"].mask(frame["sex"] == "F", frame["ch"].str.slice_replace(2, 3, own)) for own in "0.")
+        for ch in (
+            frame["ch"].mask(frame["sex"] == "F", frame["ch"].str.slice_replace(2, 3, symbol)) for symbol in "0."
+        )
     )
     fit = family(dots, phi="~1", p="~1").fit()
     fixed = family(zeros, phi="~1", p="~1", fixed={"p": {"time == 3 and sex == 'F'": 0}}).fit()

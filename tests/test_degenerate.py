@@ -12,9 +12,9 @@ pytestmark = pytest.mark.filterwarnings("ignore::ddml.DdmlWarning")
 USUAL = ["110100", "011010", "101101", "001110", "100000", "010011", "000101", "000010", "111000", "000001", "010000"]
 STUDIES = {
     "no recaptures": ["0" * n + "1" + "0" * (5 - n) for n in range(6)],
-    "an occasion without captures": [own[:2] + "0" + own[3:] for own in USUAL],
-    "no captures at first": ["0" + own[1:] for own in USUAL],
-    "no captures at last": [own[:-1] + "0" for own in USUAL],
+    "an occasion without captures": [history[:2] + "0" + history[3:] for history in USUAL],
+    "no captures at first": ["0" + history[1:] for history in USUAL],
+    "no captures at last": [history[:-1] + "0" for history in USUAL],
     "two occasions": ["11", "10", "01"],
     "everyone caught every time": ["111111"],
 }
@@ -32,7 +32,8 @@ def counts(data):
 def robust(data):
     frame = data.to_frame()
     frame["ch"] = [
-        "".join(own + own * (row % 2) + "0" * (1 - row % 2) for own in text) for row, text in enumerate(frame["ch"])
+        "".join(symbol + symbol * (row % 2) + "0" * (1 - row % 2) for symbol in text)
+        for row, text in enumerate(frame["ch"])
     ]
     return ddml.Histories(frame, ([0, 1] * data.n_occasions)[:-1])
 

@@ -68,7 +68,7 @@ def test_planted_faults_are_found_and_named(options, test, signed, sign, words):
 def test_groups_add_up_and_an_occasion_of_dots_changes_nothing(birds):
     tests = ddml.goodness_of_fit(birds, by="sex")
     parts = [ddml.goodness_of_fit(birds.subset(f"sex == '{sex}'")) for sex in "FM"]
-    assert (tests.statistic, tests.df) == pytest.approx(np.sum([(own.statistic, own.df) for own in parts], axis=0))
+    assert (tests.statistic, tests.df) == pytest.approx(np.sum([(part.statistic, part.df) for part in parts], axis=0))
     assert tests.by_group.query("sex == 'M'")["statistic"].tolist() == pytest.approx(
         parts[1].table["statistic"].tolist()
     )

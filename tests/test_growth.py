@@ -21,10 +21,10 @@ def test_seniority_is_cjs_on_reversed_histories(birds, formula):
     ).fit()
     for name in ("llf", "aicc", "deviance", "n_params"):
         assert getattr(forward, name) == pytest.approx(getattr(backward, name))
-    own, other = (
+    seniority, survival = (
         np.sort(table[["estimate", "se"]], axis=0) for table in (forward.estimates("gamma"), backward.estimates("phi"))
     )
-    np.testing.assert_allclose(own, other, rtol=1e-4)
+    np.testing.assert_allclose(seniority, survival, rtol=1e-4)
     if "mass" not in formula:
         assert forward.fletcher_c_hat() == pytest.approx(backward.fletcher_c_hat(), rel=1e-4)
 
@@ -32,9 +32,9 @@ def test_seniority_is_cjs_on_reversed_histories(birds, formula):
 def test_seniority_is_right_with_losses():
     data = steady_study(np.random.default_rng(1), initial=20_000, loss=0.4).histories()
     fit = ddml.Seniority(data).fit()
-    for own in (fit, ddml.Seniority(fit.simulate(seed=1)).fit()):
-        assert own.estimates("gamma")["estimate"][0] == pytest.approx(0.7 / 1.05, abs=0.015)
-        assert own.estimates("p")["estimate"][0] == pytest.approx(0.5 * 0.6 / 0.8, abs=0.015)
+    for fitted in (fit, ddml.Seniority(fit.simulate(seed=1)).fit()):
+        assert fitted.estimates("gamma")["estimate"][0] == pytest.approx(0.7 / 1.05, abs=0.015)
+        assert fitted.estimates("p")["estimate"][0] == pytest.approx(0.5 * 0.6 / 0.8, abs=0.015)
 
 
 @pytest.fixture(scope="module")
@@ -59,7 +59,7 @@ def test_resighting_gives_the_growth_seniority_and_size_of_the_whole_population(
 def test_resighting_has_the_papers_equations_15_and_21(resighted):
     data = resighted[0]
     with pytest.warns(ddml.DataWarning, match="resighting=True"):
-        fit, usual = (ddml.Pradel(data, resighting=own, **BY_TIME).fit() for own in (True, False))
+        fit, usual = (ddml.Pradel(data, resighting=resighting, **BY_TIME).fit() for resighting in (True, False))
     p, eta, gamma = (usual.estimates(name)["estimate"].to_numpy() for name in ("p", "eta", "gamma"))
     assert fit.llf == pytest.approx(usual.llf)
     np.testing.assert_allclose(fit.estimates("N")["estimate"], data.counts()["n"] / p, rtol=1e-5)
@@ -154,7 +154,9 @@ def test_projection_against_numerical_derivatives():
     def log_growth(logs):
         return np.log(np.linalg.eigvals(matrix * np.exp(logs.reshape(3, 3))).real.max())
 
-    slopes, bends = (own(log_growth, 1e-3)(np.zeros(9)) for own in (numdifftools.Gradient, numdifftools.Hessian))
+    slopes, bends = (
+        derivative(log_growth, 1e-3)(np.zeros(9)) for derivative in (numdifftools.Gradient, numdifftools.Hessian)
+    )
     assert found.growth == pytest.approx(np.exp(log_growth(np.zeros(9))))
     assert found.growth_se == pytest.approx(0.1 * found.growth * np.linalg.norm(slopes))
     np.testing.assert_allclose(found.elasticities.to_numpy().ravel(), slopes, atol=1e-7)

@@ -16,7 +16,7 @@ from tests.populations import release_study, robust_study
 
 ROWS = [(history, freq) for history in plain.every_history(4) for freq in (3, -1)]
 DATA = ddml.Histories(pd.DataFrame(ROWS, columns=["ch", "freq"]), [1, 2, 0.5])
-PHI = [list(expit(own) ** DATA.intervals) for own in (0.4, 0.9)]
+PHI = [list(expit(logit) ** DATA.intervals) for logit in (0.4, 0.9)]
 P = [[expit(-0.5)] * 4, [expit(0.7)] * 4]
 SHARES = expit([0.3, -0.3])
 BOTH = {"phi": "~mixture", "p": "~mixture"}
@@ -78,9 +78,9 @@ def test_individual_effects_are_integrals():
 def test_an_individual_effect_is_recovered():
     rng = np.random.default_rng(0)
     frame = release_study(rng, 10, 300, phi=0.85, p=expit(rng.standard_normal(2700)))
-    fit = ddml.CJS(ddml.Histories(frame.assign(ring=[f"r{own}" for own in frame.index])), p="~(1|ring)").fit()
+    fit = ddml.CJS(ddml.Histories(frame.assign(ring=[f"r{number}" for number in frame.index])), p="~(1|ring)").fit()
     again = ddml.CJS(fit.simulate(seed=1), p="~(1|individual)").fit()
-    for row in (own.estimates("sd").iloc[0] for own in (fit, again)):
+    for row in (fitted.estimates("sd").iloc[0] for fitted in (fit, again)):
         assert (row["parameter"], row["estimate"]) == ("p", pytest.approx(1, abs=0.15))
         assert row["lower"] < row["estimate"] < row["upper"]
     mixed = ddml.CJS(ddml.Histories(frame[::5]), p="~(1|time) + (1|individual)").fit()
@@ -92,7 +92,7 @@ def test_a_mixture_removes_most_of_the_bias_in_abundance(family):
     shape = (5, 6) if "Robust" in family.__name__ else (10, 1)
     data, sizes = robust_study(np.random.default_rng(1), *shape, initial=8000, phi=0.85, f=0.15, p=[0.15, 0.6])
     plain_fit, fit = (family(data, p=formula).fit() for formula in ("~1", "~mixture"))
-    bias, left = ((own.estimates("N")["estimate"] / sizes).mean() - 1 for own in (plain_fit, fit))
+    bias, left = ((fitted.estimates("N")["estimate"] / sizes).mean() - 1 for fitted in (plain_fit, fit))
     assert bias < -0.1
     assert abs(left) < -bias / 3
     assert fit.estimates("p")["estimate"].tolist() == pytest.approx([0.15, 0.6], abs=0.04)

@@ -55,7 +55,8 @@ def test_abundance_by_profile(birds):
         )
     # Pradel's likelihood leaves out the error of the number caught, which POPAN's holds.
     ends = [
-        own.estimates("N", method="profile")[["lower", "upper"]] for own in (fit, ddml.Pradel(data, f="~time").fit())
+        fitted.estimates("N", method="profile")[["lower", "upper"]]
+        for fitted in (fit, ddml.Pradel(data, f="~time").fit())
     ]
     np.testing.assert_allclose(*ends, rtol=0.005)
 
@@ -122,14 +123,15 @@ def test_a_profile_follows_the_highest_branch():
     )
     formulas = {"phi": "~Time", "p": "~time", "lam": "~Time"}
     with warnings.catch_warnings(action="ignore", category=ddml.RangeWarning):
-        fit, held = (ddml.Pradel(data, fixed=own, **formulas).fit() for own in (None, {"p": {"time == 6": 0.9999}}))
+        fit, held = (ddml.Pradel(data, fixed=fixed, **formulas).fit() for fixed in (None, {"p": {"time == 6": 0.9999}}))
     assert 2 * (fit.llf - held.llf) < 3.84
     assert fit.profile("p", row=5).upper > 0.999
 
 
 def test_a_bootstrap_interval_stays_above_the_catch():
     data = ddml.Histories(
-        ddml.load_sample().to_frame().head(60).assign(ch=lambda own: own["ch"].str[:4]).query("ch != '0000'"), groups=[]
+        ddml.load_sample().to_frame().head(60).assign(ch=lambda frame: frame["ch"].str[:4]).query("ch != '0000'"),
+        groups=[],
     )
     table = (
         ddml.POPAN(data, pent="~time").fit().with_c_hat(3).estimates("N_super", method="bootstrap", n_boot=39, seed=1)

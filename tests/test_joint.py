@@ -66,14 +66,15 @@ def test_estimates_alone_give_their_ratios_and_bridge_a_gap():
 @pytest.fixture(scope="module")
 def study():
     rng = np.random.default_rng(1)
-    own = steady_study(rng, 7, 600)
-    return own.histories(), pd.DataFrame({"time": range(1, 8), "estimate": own.size + rng.normal(0, 50, 7), "se": 50})
+    population = steady_study(rng, 7, 600)
+    estimates = population.size + rng.normal(0, 50, 7)
+    return population.histories(), pd.DataFrame({"time": range(1, 8), "estimate": estimates, "se": 50})
 
 
 def test_sharing_growth_gains_precision_and_can_be_tested(study):
     data, frame = study
     shared, separate = (
-        ddml.JointPradel(data, abundance=frame, lam="~time", growth=own).fit() for own in ("shared", "separate")
+        ddml.JointPradel(data, abundance=frame, lam="~time", growth=growth).fit() for growth in ("shared", "separate")
     )
     parts = [ddml.Pradel(data, lam="~time").fit(), ddml.JointPradel(abundance=frame, lam="~time").fit()]
     assert separate.llf == pytest.approx(sum(part.llf for part in parts))
@@ -85,16 +86,16 @@ def test_sharing_growth_gains_precision_and_can_be_tested(study):
     assert ddml.JointPradel(data, abundance=drifting).fit().shared_growth_test()["pvalue"] < 1e-4
     with pytest.raises(ddml.ModelError, match="cannot be compared"):
         ddml.compare([shared, parts[0]])
-    wald, boot = (shared.estimates("N", method=own, n_boot=39, seed=1) for own in ("wald", "bootstrap"))
+    wald, boot = (shared.estimates("N", method=method, n_boot=39, seed=1) for method in ("wald", "bootstrap"))
     np.testing.assert_allclose(boot[["lower", "upper"]], wald[["lower", "upper"]], rtol=0.1)
 
 
 def test_groups_have_their_own_series_or_one_total():
     rng = np.random.default_rng(2)
     sites = {"a": steady_study(rng, 6, 20_000, f=0.5, p=0.3), "b": steady_study(rng, 6, 40_000, f=0.1, p=0.6)}
-    data = ddml.Histories(pd.concat([own.histories().to_frame().assign(site=name) for name, own in sites.items()]))
+    data = ddml.Histories(pd.concat([site.histories().to_frame().assign(site=name) for name, site in sites.items()]))
     apart = pd.concat(
-        [pd.DataFrame({"time": range(1, 7), "site": name, "count": own.size // 100}) for name, own in sites.items()]
+        [pd.DataFrame({"time": range(1, 7), "site": name, "count": site.size // 100}) for name, site in sites.items()]
     )
     for frame in (apart.sort_values(["time", "site"]), apart.groupby("time", as_index=False)["count"].sum()):
         model = ddml.JointPradel(data, abundance=frame, lam="~site", p="~site")
@@ -109,12 +110,12 @@ def test_groups_have_their_own_series_or_one_total():
 @pytest.mark.parametrize("alone", [False, True])
 def test_growth_on_abundance(alone):
     rng = np.random.default_rng(3)
-    own = regulated_study(rng, 20, -1.0, initial=1000, sd=0.15)
-    frame = pd.DataFrame({"time": range(1, 21), "count": rng.poisson(3 * own.size)})
-    fit = ddml.JointPradel(None if alone else own.histories(), abundance=frame, growth="density").fit()
+    population = regulated_study(rng, 20, -1.0, initial=1000, sd=0.15)
+    frame = pd.DataFrame({"time": range(1, 21), "count": rng.poisson(3 * population.size)})
+    fit = ddml.JointPradel(None if alone else population.histories(), abundance=frame, growth="density").fit()
     assert isinstance(fit.model, ddml.JointPradel)
     assert fit.model.formulas["lam"] == "~density + (1|time)"
-    np.testing.assert_allclose(fit.estimates("N")["estimate"], 3 * own.size, rtol=0.12)
+    np.testing.assert_allclose(fit.estimates("N")["estimate"], 3 * population.size, rtol=0.12)
     test = fit.density_test(n_boot=19, seed=1)
     assert test.statistic < -2
     assert test.pvalue <= 0.1
@@ -162,10 +163,11 @@ def test_a_covariate_with_errors_against_quadrature():
         grid = np.linspace(-4, 4, 1601)
         years = zip(survivors, seen, errors, strict=True)
         return sum(
-            np.log(integrate.trapezoid(year(grid, *own), grid) if own[2] else year(own[1], *own)) for own in years
+            np.log(integrate.trapezoid(year(grid, *record), grid) if record[2] else year(record[1], *record))
+            for record in years
         )
 
-    fit, alone = model.fit(), optimize.minimize(lambda own: -of_estimates(*own), [0, 0])
+    fit, alone = model.fit(), optimize.minimize(lambda params: -of_estimates(*params), [0, 0])
     best = optimize.minimize(lambda params: -exact(params), fit.params)
     assert fit.llf == pytest.approx(alone.fun - best.fun, abs=0.01)
     np.testing.assert_allclose(fit.params, best.x, atol=0.01)
@@ -184,7 +186,7 @@ def test_two_formulas_share_covariates_with_errors(family):
     model = family(ddml.load_sample(), phi="~me(x, 0.3)", p="~1", lam=growth, time_covariates=covariates)
     objective, design = problem_of(model).objective, problem_of(model).design
     point = fit_of(model.fit()).point + design.jitter(rng, 0.05)
-    numerical = numdifftools.Gradient(lambda own: objective(own)[0], 1e-5)(point)
+    numerical = numdifftools.Gradient(lambda at: objective(at)[0], 1e-5)(point)
     np.testing.assert_allclose(objective(point)[1], numerical, atol=1e-4)
     assert list(design.measured) == ["me(x)", "me(y)"]
 

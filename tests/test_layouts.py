@@ -74,12 +74,14 @@ def test_headers_give_the_times(header, times):
 )
 @pytest.mark.parametrize("delimiter", ",;\t")
 def test_marks_of_capture(yes, no, delimiter):
-    rows = [delimiter.join([f"R{n}", *(yes if own == "1" else no for own in row)]) for n, row in enumerate(HISTORIES)]
+    rows = [
+        delimiter.join([f"R{n}", *(yes if symbol == "1" else no for symbol in row)]) for n, row in enumerate(HISTORIES)
+    ]
     assert texts(read(wide("ring,t1,t2,t3,t4".replace(",", delimiter), rows))) == HISTORIES
 
 
 def test_years_are_put_in_order():
-    assert texts(read(wide("2005,2003,2002,2001"))) == [own[::-1] for own in HISTORIES]
+    assert texts(read(wide("2005,2003,2002,2001"))) == [history[::-1] for history in HISTORIES]
 
 
 def test_covariates_are_no_occasions():
@@ -95,7 +97,7 @@ def test_a_blank_beside_zeros_needs_its_meaning():
     text = wide("t1,t2,t3", ["1,,0", "0,1,1"])
     with pytest.raises(ddml.DataError, match="line 2, column 't2'.*blank="):
         read(text)
-    assert [texts(read(text, blank=own))[0] for own in "0."] == ["100", "1.0"]
+    assert [texts(read(text, blank=symbol))[0] for symbol in "0."] == ["100", "1.0"]
 
 
 def test_the_headed_files_of_ucare():
@@ -122,7 +124,7 @@ def test_spellings_of_dates(form):
     text = long([day.strftime(form) for day in DAYS])
     yearly, daily = read(text, period="year"), read(text)
     assert (texts(yearly), yearly.times.tolist()) == (HISTORIES, [2001, 2002, 2003, 2005])
-    assert daily.intervals.tolist() == [own.days for own in np.diff(DAYS)]
+    assert daily.intervals.tolist() == [gap.days for gap in np.diff(DAYS)]
 
 
 def test_day_and_month_are_not_guessed_where_it_matters():
@@ -130,7 +132,7 @@ def test_day_and_month_are_not_guessed_where_it_matters():
     assert texts(read(text, period="year")) == HISTORIES
     with pytest.raises(ddml.DataError, match="line 2.*dayfirst"):
         read(text, period="month")
-    assert [read(text, period="month", dayfirst=own).intervals[0] for own in (True, False)] == [13, 12]
+    assert [read(text, period="month", dayfirst=dayfirst).intervals[0] for dayfirst in (True, False)] == [13, 12]
 
 
 def test_seasons():
@@ -187,7 +189,7 @@ def test_workbooks():
         ["Wrens"],
         [],
         ["ring", *DAYS],
-        *([f"R{n}", *(1 if own == "1" else None for own in row)] for n, row in enumerate(HISTORIES)),
+        *([f"R{n}", *(1 if symbol == "1" else None for symbol in row)] for n, row in enumerate(HISTORIES)),
     ]
     data = ddml.read(workbook(wrens=rows))
     assert (texts(data), data.intervals[0]) == (HISTORIES, (DAYS[1] - DAYS[0]).days)
@@ -200,7 +202,9 @@ def test_workbooks():
 
 
 def test_frames_are_told_apart_as_files_are():
-    records = pd.DataFrame([(animal, pd.Timestamp(DAYS[own])) for animal, own in CAPTURES], columns=["ring", "date"])
+    records = pd.DataFrame(
+        [(animal, pd.Timestamp(DAYS[occasion])) for animal, occasion in CAPTURES], columns=["ring", "date"]
+    )
     matrix = pd.crosstab(records["ring"], records["date"].dt.year)
     assert texts(ddml.read(records, period="year")) == texts(ddml.read(matrix)) == HISTORIES
 
@@ -246,7 +250,7 @@ def test_mangled_text_ends_in_data_or_a_data_error(content, options):
     rng, refusals = np.random.default_rng(0), 0
     pieces = [
         b"",
-        *(own.encode() for own in [*',;\t\n" .-01é²/', "/*", "*/", "NA", "1e999", "9" * 30, "ch"]),
+        *(piece.encode() for piece in [*',;\t\n" .-01é²/', "/*", "*/", "NA", "1e999", "9" * 30, "ch"]),
         b"\xff",
         b"\0",
     ]

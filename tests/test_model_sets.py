@@ -86,7 +86,10 @@ def test_averages_follow_burnham_and_anderson(models):
     table, weights = models.average("phi"), models.table["weight"].to_numpy()
     assert len(table) == 2 * 5
     parts = [fit.get_prediction("phi", table[["sex", "time"]]) for fit in models.fits.values()]
-    values, errors = np.array([own.predicted for own in parts]), np.array([own.se for own in parts])
+    values, errors = (
+        np.array([prediction.predicted for prediction in parts]),
+        np.array([prediction.se for prediction in parts]),
+    )
     mean = weights @ values
     se = np.sqrt(weights @ (errors**2 + (values - mean) ** 2))
     upper = expit(logit(mean) + 1.959964 * se / (mean * (1 - mean)))

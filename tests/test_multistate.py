@@ -36,7 +36,7 @@ def test_likelihood_is_a_sum_over_paths():
 
         start = int(history.strip("0")[0]) - 1
         expected += abs(freq) * np.log(
-            plain.hidden_path([own in "12" for own in history], freq < 0, start, steps, emission)
+            plain.hidden_path([symbol in "12" for symbol in history], freq < 0, start, steps, emission)
         )
     assert model.loglike(params) == pytest.approx(expected)
     np.testing.assert_allclose(
@@ -48,11 +48,11 @@ def test_likelihood_is_a_sum_over_paths():
 def test_one_state_is_cjs(birds, formula):
     frame = birds.to_frame()
     data = ddml.Histories(frame.assign(freq=np.where(frame.index % 9, 1, -1)), [1, 2, 1, 0.5, 1])
-    own, other = (family(data, phi=formula, p="~time").fit() for family in (ddml.Multistate, ddml.CJS))
+    multistate, cjs = (family(data, phi=formula, p="~time").fit() for family in (ddml.Multistate, ddml.CJS))
     for name in ("llf", "n_params", "aicc", "deviance"):
-        assert getattr(own, name) == pytest.approx(getattr(other, name), abs=1e-4)
-    pd.testing.assert_frame_equal(own.estimates("phi"), other.estimates("phi"), atol=1e-4)
-    pd.testing.assert_frame_equal(own.expected_counts(), other.expected_counts(), atol=1e-2)
+        assert getattr(multistate, name) == pytest.approx(getattr(cjs, name), abs=1e-4)
+    pd.testing.assert_frame_equal(multistate.estimates("phi"), cjs.estimates("phi"), atol=1e-4)
+    pd.testing.assert_frame_equal(multistate.expected_counts(), cjs.expected_counts(), atol=1e-2)
 
 
 @pytest.fixture(scope="module")
@@ -65,17 +65,17 @@ def test_rates_are_recovered_and_simulated(places):
     data = site_study(np.random.default_rng(1), places=places)[0]
     options = {"phi": "~state", "p": "~state", "fixed": NO_YOUNG, "remainder": {"Y": "A"}}
     fit = ddml.Multistate(data, **options).fit()
-    for own in (fit, ddml.Multistate(fit.simulate(seed=1), **options).fit()):
+    for fitted in (fit, ddml.Multistate(fit.simulate(seed=1), **options).fit()):
         truths = {"phi": [0.65, 0.7, 0.3], "p": [0.6, 0.4], "remainder": [0.5 / 0.65, 0.6 / 0.7, 2 / 3]}
         for name, truth in truths.items():
-            table = own.estimates(name)[: len(truth)]
+            table = fitted.estimates(name)[: len(truth)]
             assert (np.abs(table["estimate"] - truth) < 4 * table["se"]).all(), name
     assert fit.estimates("p")["status"].iloc[-1] == ("ok" if places > 1 else "confounded")
 
 
 def test_moves_may_share_a_formula_or_have_edited_design_data(sites):
     data = sites[0].subset("ch != '000000'")
-    data = ddml.Histories(data.to_frame().assign(ch=lambda own: own["ch"].str.replace("Y", "C")))
+    data = ddml.Histories(data.to_frame().assign(ch=lambda frame: frame["ch"].str.replace("Y", "C")))
     assert len(ddml.Multistate(data, psi="~1").fit().estimates("psi")) == 1
     design = ddml.Multistate.design_data(data)
     design["psi"]["fix"] = np.where(design["psi"]["to_state"] == "C", 0, np.nan)
@@ -110,16 +110,16 @@ def test_the_share_of_young_needs_their_chance_of_capture(sites):
     assert table["status"][:4].tolist() == ["ok", "ok", "confounded", "confounded"]
     data, truth = site_study(np.random.default_rng(2), places=3, p=(0.3, 0.2, 0.25))
     fit = ddml.Origins(data, young=["Y"]).fit()
-    for own in (fit, ddml.Origins(fit.simulate(seed=1), young=["Y"]).fit()):
-        table = own.contributions().table[:8]
+    for fitted in (fit, ddml.Origins(fit.simulate(seed=1), young=["Y"]).fit()):
+        table = fitted.contributions().table[:8]
         assert (np.abs(table["estimate"] - truth.mean(axis=0).ravel()) < 4 * table["se"]).all()
 
 
 def test_origins_with_one_state_are_seniority(large):
-    own, other = ddml.Origins(large, gamma="~time", p="~1").fit(), ddml.Seniority(large, gamma="~time").fit()
+    origins, seniority = ddml.Origins(large, gamma="~time", p="~1").fit(), ddml.Seniority(large, gamma="~time").fit()
     for name in ("llf", "aicc", "deviance"):
-        assert getattr(own, name) == pytest.approx(getattr(other, name))
-    assert own.fletcher_c_hat() == pytest.approx(other.fletcher_c_hat(), rel=1e-4)
+        assert getattr(origins, name) == pytest.approx(getattr(seniority, name))
+    assert origins.fletcher_c_hat() == pytest.approx(seniority.fletcher_c_hat(), rel=1e-4)
 
 
 def test_bad_states_are_pointed_out():

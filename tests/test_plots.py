@@ -22,7 +22,7 @@ def closed_figures():
 
 
 def line(ax, label):
-    return next(own for own in ax.lines if own.get_label() == label).get_xydata()
+    return next(line for line in ax.lines if line.get_label() == label).get_xydata()
 
 
 def test_importing_ddml_loads_no_plotting():
@@ -57,7 +57,7 @@ def test_a_rate_over_a_covariate(birds):
 
 def test_growth_against_density():
     fit = ddml.DensityPradel(ddml.load_sample()).fit()
-    fitted, points = (own.get_xydata().T for own in fit.plot("lam", x="density").lines)
+    fitted, points = (curve.get_xydata().T for curve in fit.plot("lam", x="density").lines)
     np.testing.assert_allclose(
         np.polyfit(fitted[0], np.log(fitted[1]), 1), fit.params[["lam.density", "lam.Intercept"]]
     )
@@ -68,7 +68,7 @@ def test_barkers_figure_has_bars_both_ways():
     fit = ddml.BarkerRegression.from_fit(ddml.JollySeber(ddml.load_sample()).fit()).fit()
     ax = fit.plot()
     np.testing.assert_allclose(np.polyfit(*line(ax, "Adjusted").T, 1)[::-1], fit.params)
-    upright, level = (np.ptp(own.get_segments(), axis=1) for own in ax.collections[-2:])
+    upright, level = (np.ptp(bars.get_segments(), axis=1) for bars in ax.collections[-2:])
     np.testing.assert_allclose(upright[:, 1], 2 * np.sqrt(np.diag(fit.model.endog_cov)))
     np.testing.assert_allclose(level[:, 0], 2 * np.sqrt(fit.model.exog_var[:, 1, 1]))
 

@@ -190,7 +190,7 @@ def test_density_in_a_robust_design():
     )
     objective, point = problem_of(lossy).objective, fit_of(lossy.fit()).point + 0.01
     np.testing.assert_allclose(
-        objective(point)[1], numdifftools.Gradient(lambda own: objective(own)[0], 1e-5)(point), atol=1e-4
+        objective(point)[1], numdifftools.Gradient(lambda at: objective(at)[0], 1e-5)(point), atol=1e-4
     )
 
 
@@ -208,7 +208,9 @@ def test_each_model_says_which_data_it_needs(large):
     ("name", "sizes", "gaps"), [("meadow", [5] * 6, [1, 1.25, 1, 1, 1.25]), ("field", [3, 5, 4, 5], [23, 23, 21])]
 )
 def test_voles_fit_with_their_losses(shared, family, name, sizes, gaps):
-    intervals = [own for size, gap in zip(sizes, [*gaps, 0], strict=True) for own in [0] * (size - 1) + [gap]][:-1]
+    intervals = [
+        interval for size, gap in zip(sizes, [*gaps, 0], strict=True) for interval in [0] * (size - 1) + [gap]
+    ][:-1]
     data = ddml.read(shared / f"data/{name}_voles_robust.csv", intervals=intervals, groups=[])
     fit = family(data, phi="~time", p="~time").fit()
     assert fit.converged
@@ -227,7 +229,7 @@ def test_a_function_of_sizes_keeps_their_own_error():
 )
 def test_a_period_without_captures_has_no_size(symbol, options):
     data = robust_study(np.random.default_rng(6))[0]
-    frame = data.to_frame().assign(ch=lambda own: own["ch"].str[:6] + symbol * 3 + own["ch"].str[9:])
+    frame = data.to_frame().assign(ch=lambda rows: rows["ch"].str[:6] + symbol * 3 + rows["ch"].str[9:])
     fit = ddml.RobustDesign(ddml.Histories(frame[frame["ch"].str.contains("1")], data.intervals), **options).fit()
     assert fit.estimates("N")["status"].tolist() == ["ok", "ok", "confounded", "ok", "ok", "ok"]
     assert fit.estimates("B")["status"].tolist() == ["ok", "confounded", "confounded", "ok", "ok"]

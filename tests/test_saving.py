@@ -47,17 +47,17 @@ def test_each_format_version_has_samples(results):
 
 
 def test_everything_comes_back_from_a_file_or_a_pickle(results, tmp_path):
-    for own in results.values():
-        own.save(tmp_path / "a.json")
-        for back in (ddml.load(tmp_path / "a.json"), pickle.loads(pickle.dumps(own))):
-            np.testing.assert_allclose(figures(back), figures(own), rtol=1e-4, atol=1e-9)
-            assert type(back) is type(own)
-            assert repr(back) == repr(own)
+    for original in results.values():
+        original.save(tmp_path / "a.json")
+        for back in (ddml.load(tmp_path / "a.json"), pickle.loads(pickle.dumps(original))):
+            np.testing.assert_allclose(figures(back), figures(original), rtol=1e-4, atol=1e-9)
+            assert type(back) is type(original)
+            assert repr(back) == repr(original)
 
 
 def test_a_loaded_fit_has_its_data_and_goes_on_working(results, path):
     fit, back = results["cjs"], ddml.load(path)
-    frames = [own.model.histories.to_frame().drop(columns="note") for own in (fit, back)]
+    frames = [fitted.model.histories.to_frame().drop(columns="note") for fitted in (fit, back)]
     pd.testing.assert_frame_equal(*frames, check_dtype=False)
     assert str(back.summary()) == str(fit.summary())
     assert back.model.fit().llf == pytest.approx(fit.llf)

@@ -130,7 +130,7 @@ def test_a_users_likelihood_has_boundaries_random_effects_and_saving(few, tmp_pa
         Transients(few, residents="~1")
     data = ddml.Histories(release_study(np.random.default_rng(0), 5, 200, phi=[0.4, 0.8, 0.5, 0.7]))
     fits = [ddml.CJS(data, phi="~(1|time)").fit(), Transients(data, phi="~(1|time)", fixed={"resident": 1}).fit()]
-    np.testing.assert_allclose(*([own.llf, *own.params, *own.bse] for own in fits), rtol=5e-3)
+    np.testing.assert_allclose(*([fit.llf, *fit.params, *fit.bse] for fit in fits), rtol=5e-3)
 
 
 def test_a_likelihood_without_its_log_is_refused(birds):

@@ -39,7 +39,7 @@ def samples():
     )
     counts = pd.DataFrame({"time": range(1, 13), "count": [95, 120, 80, 111, 140, 90, np.nan, 70, 100, 130, 85, 99]})
     robust, sites = (
-        packed(own[0]) for own in (robust_study(rng, initial=60, p=[0.2, 0.6]), site_study(rng, 4, scale=100))
+        packed(study[0]) for study in (robust_study(rng, initial=60, p=[0.2, 0.6]), site_study(rng, 4, scale=100))
     )
     with warnings.catch_warnings(action="ignore", category=ddml.DdmlWarning):
         return {
@@ -94,5 +94,5 @@ if __name__ == "__main__":
         if not (folder / f"{name}.json").exists():
             results.save(folder / f"{name}.json")
             (folder / f"{name}.expected").write_text(
-                json.dumps([float(f"{own:.8g}") for own in figures(results)]) + "\n"
+                json.dumps([float(f"{figure:.8g}") for figure in figures(results)]) + "\n"
             )
