@@ -39,7 +39,7 @@ def score_at_the_truth(rng):
     model = ddml.DensitySCR(spatial_study(rng)[0], pool=200, **SPATIAL_FORMULAS)
     truth = [1, -0.4, -1, -0.6, 0.6, -0.3, 0.7, -0.6, 0.3, np.log(2.5), np.log(2.5), np.log(0.4 / 0.6)]
     score = dict(zip(model.exog_names, model.score(np.array(truth)), strict=True))
-    return {name: (own, 0, True) for name, own in score.items() if name.startswith(("phi", "entry"))}
+    return {name: (slope, 0, True) for name, slope in score.items() if name.startswith(("phi", "entry"))}
 
 
 if __name__ == "__main__":

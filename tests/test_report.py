@@ -24,11 +24,11 @@ def test_the_page_stands_alone_and_its_code_repeats_it(birds, tmp_path, capsys):
     assert html.escape(MARKUP) in page
     assert not re.search("<b>|<img src=x|<script|https?:", page)
     assert page.count('src="data:image/svg+xml') >= 5
-    assert all(html.escape(own["message"]) in page for own in facts["warnings"])
+    assert all(html.escape(warning["message"]) in page for warning in facts["warnings"])
     assert f"seed 1, by ddml {ddml.__version__}" in page
     names = {}
     exec(html.unescape(re.search("<code>(.*)</code>", page, re.DOTALL)[1]), names)
-    assert names["models"].table["criterion"].tolist() == pytest.approx([own["criterion"] for own in facts["models"]])
+    assert names["models"].table["criterion"].tolist() == pytest.approx([row["criterion"] for row in facts["models"]])
     assert f"p = {facts['density_test']['pvalue']:.3g} " in capsys.readouterr().out
 
 

@@ -11,12 +11,13 @@ from scipy.special import expit
 
 import ddml
 from ddml.models.base import problem_of
+from ddml.terms.spatial.surface import Surface
 from tests.populations import SPATIAL_FORMULAS, spatial_study
 
 SITES = pd.DataFrame({"site": list("abc"), "x": [0.2, 1.7, 1.1], "y": [0.3, 0.6, 1.9], "h": [0.5, -1, 0.2]})
 TIMES = [1, 2, 3.5]
 EFFORT = pd.DataFrame(
-    [(time, *own) for time in TIMES for own in [("a", 1, 1.0, 0.1), ("a", 2, 0.5, -1), ("c", 1, 2.0, time / 3)]],
+    [(time, *row) for time in TIMES for row in [("a", 1, 1.0, 0.1), ("a", 2, 0.5, -1), ("c", 1, 2.0, time / 3)]],
     columns=["time", "site", "detector", "effort", "w"],
 )
 CAPTURES = pd.DataFrame(
@@ -63,8 +64,8 @@ def use_by_cell():
 
 def detection_chances(animal, time):
     """By cell, the chance of the animal's counts in a year when it was alive; and whether it was seen."""
-    effort, own = EFFORT[EFFORT["time"] == time], CAPTURES[(CAPTURES["id"] == animal) & (CAPTURES["time"] == time)]
-    counts = effort.merge(own, how="left", on=["site", "detector"])["count"].fillna(0).to_numpy()
+    effort, caught = EFFORT[EFFORT["time"] == time], CAPTURES[(CAPTURES["id"] == animal) & (CAPTURES["time"] == time)]
+    counts = effort.merge(caught, how="left", on=["site", "detector"])["count"].fillna(0).to_numpy()
     rates = (effort["effort"] * np.exp(-0.3 + 0.4 * effort["w"])).to_numpy()
     return stats.poisson.pmf(counts, 2 * use_by_cell()[:, [0, 0, 2]] * rates).prod(axis=1), counts.any()
 
@@ -74,7 +75,7 @@ def enumerated(animal, disperses):
     n_years = 2 if animal == 2 else 3
     chances, seen = zip(*(detection_chances(animal, time) for time in TIMES[:n_years]), strict=True)
     total, squares = 0.0, ((CELLS[:, None] - CELLS) ** 2).sum(axis=2)
-    for cells, states in itertools.product(*(itertools.product(own, repeat=n_years) for own in (range(4), "wad"))):
+    for cells, states in itertools.product(*(itertools.product(kinds, repeat=n_years) for kinds in (range(4), "wad"))):
         chance = {"w": 1 - expit(-0.6), "a": expit(-0.6), "d": 0}[states[0]] / 4
         for t, gap in enumerate(np.diff(TIMES[:n_years])):
             phi, stays = expit(0.4) ** gap, (1 - expit(-0.5)) ** gap
@@ -134,6 +135,28 @@ def test_the_gradient_is_exact(options):
     assert model.score(point) == pytest.approx(differences, abs=1e-6)
 
 
+@pytest.mark.parametrize("shares_work", [True, False])
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"pool": None, "dispersal": False},
+        {"phi": "~density + I(density**2)", "entry": "~time", "fixed": {"kappa": 1.2}},
+        {"phi": "~time", "fixed": {"sigma": 0.8}},
+        {"phi": "~1", "entry": "~1"},
+    ],
+)
+def test_the_searchs_shortcuts_leave_the_derivatives_as_they_are(options, shares_work, monkeypatch):
+    if not shares_work:
+        monkeypatch.setattr("ddml.likelihoods.spatial._KEEP", 0)
+    problem = problem_of(ddml.DensitySCR(tiny(), **(PLAIN | {"phi": "~density", "entry": "~density"} | options)))
+    surface, exact, point = Surface(problem), problem.objective, np.linspace(-0.5, 0.4, problem.design.size)
+    columns = [(exact(point + h)[1] - exact(point - h)[1]) / 2e-5 for h in 1e-5 * np.eye(len(point))]
+    assert [surface.height(point), surface(point)[0]] == pytest.approx([exact(point)[0]] * 2, abs=1e-12)
+    assert surface(point)[1] == pytest.approx(exact(point)[1], abs=1e-6)
+    assert surface.hessian(point) == pytest.approx(np.array(columns), rel=1e-3, abs=1e-3)
+
+
 @pytest.fixture(scope="module")
 def study():
     return spatial_study(np.random.default_rng(0), pool=90, shape=(14, 12), n_years=5)
@@ -170,7 +193,7 @@ def test_units_change_no_slope_per_standard_deviation(study, fit):
     metres = ddml.SpatialData(
         captures=data.captures,
         effort=data.effort,
-        sites=data.sites.assign(x=lambda own: own["x"] * 100 + 2.6e6, y=lambda own: own["y"] * 100 + 6e6),
+        sites=data.sites.assign(x=lambda sites: sites["x"] * 100 + 2.6e6, y=lambda sites: sites["y"] * 100 + 6e6),
         bounds=np.array(data.bounds) * 100 + [2.6e6, 2.6e6, 6e6, 6e6],
     )
     other = ddml.DensitySCR(metres, pool=90, **(SPATIAL_FORMULAS | {"total_time": 1})).fit()
@@ -217,7 +240,7 @@ def test_a_model_set(study, coarse):
         ddml.DensitySCR, study[0], phi=["~1", "~density"], entry="~1", pool=90, spacing=1.6, total_time=10
     )
     assert not found.failed
-    assert max(own.llf for own in found.fits.values()) == pytest.approx(coarse.llf, abs=1e-3)
+    assert max(member.llf for member in found.fits.values()) == pytest.approx(coarse.llf, abs=1e-3)
 
 
 @pytest.mark.parametrize(

@@ -3,9 +3,10 @@
 These take one real point at a time. Values over the mask are by (row, cell).
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
-from typing import Any
+from functools import cached_property, partial
+from typing import Any, TypeAlias
 
 import numpy as np
 from scipy import sparse
@@ -14,6 +15,8 @@ from ddml.arrays import Array
 
 # Products of two such values stay above the numbers that processors handle slowly, or become 0.
 LEAST_LOG = -600.0
+
+DispersalBack: TypeAlias = Callable[[Array], tuple[Array, float]]
 
 
 @dataclass(frozen=True)
@@ -38,42 +41,63 @@ class Mask:
     def area(self) -> float:
         return float(self.valid.sum() * self.cell[0] * self.cell[1])
 
-    def kernels(self, kappa: float) -> tuple[Any, Any]:
-        """The weight of each site from each cell, and its derivative in kappa."""
-        distances = self.excess.data if sparse.issparse(self.excess) else self.excess
-        weights = np.exp(np.maximum(-kappa * distances, LEAST_LOG / 4))
-        parts = weights, -distances * weights
-        if not sparse.issparse(self.excess):
-            return parts
-        first, second = (
-            sparse.csr_array((part, self.excess.indices, self.excess.indptr), self.excess.shape) for part in parts
-        )
-        return first, second
+
+class Kernel:
+    """The weight of each site from each cell. It is sparse where the mask is."""
+
+    def __init__(self, mask: Mask, kappa: float) -> None:
+        self.kappa, self.is_dense, self._excess = kappa, not sparse.issparse(mask.excess), mask.excess
+
+    @cached_property
+    def weights(self) -> Any:
+        logs = -self.kappa * (self._excess if self.is_dense else self._excess.data)
+        weights = np.exp(np.maximum(logs, LEAST_LOG / 4, out=logs), out=logs)
+        return weights if self.is_dense else self._sparse(weights)
+
+    @cached_property
+    def decay(self) -> Any:
+        """How fast each weight falls as kappa grows."""
+        return self._excess * self.weights if self.is_dense else self._sparse(self._excess.data * self.weights.data)
+
+    def _sparse(self, entries: Array) -> Any:
+        return sparse.csr_array((entries, self._excess.indices, self._excess.indptr), self._excess.shape)
 
 
 class Dispersal:
-    """A Gaussian step that is kept within the mask: two small products, one along each axis."""
+    """One Gaussian step that is kept within the mask: two small products, one along each axis."""
 
     def __init__(self, mask: Mask, sigma: float) -> None:
         squares = [np.subtract.outer(axis, axis) ** 2 / sigma**2 for axis in (mask.y, mask.x)]
         self._down, self._across = (np.exp(np.maximum(-square / 2, LEAST_LOG / 4)) for square in squares)
         self._d_down, self._d_across = self._down * squares[0], self._across * squares[1]
-        self._shape, self._valid = (-1, len(mask.y), len(mask.x)), mask.valid * 1.0
-        self._totals = self._spread(self._down, self._valid[None], self._across)
+        self._valid, valid = mask.valid, mask.valid.reshape(len(mask.y), len(mask.x))
+        self._totals = (self._down @ valid @ self._across).ravel()
+        self._d_totals = (self._d_down @ valid @ self._across + self._down @ valid @ self._d_across).ravel()
 
-    def forward(self, chances: Array) -> Array:
-        return self._spread(self._down, chances / self._totals, self._across) * self._valid
+    def step(self, chances: Array, *, needs_sigma: bool) -> tuple[Array, DispersalBack]:
+        """The chances after it, and the way from the gradient in them to those in `chances` and in log sigma."""
+        scaled = chances / self._totals
+        halfway = self._along_x(scaled, self._across)
+        back = partial(self._back, (scaled, halfway) if needs_sigma else None)
+        return self._within(self._along_y(halfway, self._down)), back
 
-    def backward(self, chances: Array, gradient: Array) -> tuple[Array, float]:
-        """The gradients in the chances before the step, and in log sigma."""
-        scaled, gradient = chances / self._totals, gradient * self._valid
-        back = self._spread(self._down, gradient, self._across)
-        d_totals = -np.einsum("gc,gc->c", back, scaled) / self._totals
-        return back / self._totals, self._slope(scaled, gradient) + self._slope(self._valid[None], d_totals)
+    def _back(self, stages: tuple[Array, Array] | None, d_moved: Array) -> tuple[Array, float]:
+        d_moved = self._within(d_moved)
+        d_halfway = self._along_y(d_moved, self._down)
+        d_chances = self._along_x(d_halfway, self._across)
+        d_chances /= self._totals
+        if stages is None:
+            return d_chances, np.nan
+        scaled, halfway = stages
+        d_sigma = np.vdot(self._along_y(d_moved, self._d_down), halfway)
+        d_sigma += np.vdot(self._along_x(d_halfway, self._d_across), scaled)
+        return d_chances, float(d_sigma - np.einsum("gc,gc->c", d_chances, scaled) @ self._d_totals)
 
-    def _spread(self, down: Array, values: Array, across: Array) -> Array:
-        return (down @ (values.reshape(-1, len(across)) @ across).reshape(self._shape)).reshape(len(values), -1)
+    def _within(self, values: Array) -> Array:
+        return values if self._valid.all() else values * self._valid
 
-    def _slope(self, values: Array, gradient: Array) -> float:
-        moved = self._spread(self._d_down, values, self._across) + self._spread(self._down, values, self._d_across)
-        return float(np.vdot(moved, gradient))
+    def _along_x(self, values: Array, weights: Array) -> Array:
+        return (values.reshape(-1, len(weights)) @ weights).reshape(values.shape)
+
+    def _along_y(self, values: Array, weights: Array) -> Array:
+        return (weights @ values.reshape(len(values), len(weights), -1)).reshape(values.shape)

@@ -26,8 +26,9 @@ if TYPE_CHECKING:
 
 def use_map(fit: Fit[MaskedSurvey]) -> pd.DataFrame:
     (survey, mask), forward = fit.problem.data, filter_at(fit.problem, fit.point)
+    kernel = forward.kernel.weights
     uses = [
-        habitat * ((trace.alive.sum(axis=0) / (forward.kernel @ habitat + ~mask.valid)) @ forward.kernel)
+        habitat * ((trace.alive.sum(axis=0) / (kernel @ habitat + ~mask.valid)) @ kernel)
         for habitat, trace in zip(forward.values.habitat, fit.remembered(traces), strict=True)
     ]
     return survey.data.habitat[["time", "site", "x", "y"]].assign(use=forward.total_time * np.concatenate(uses))

@@ -14,7 +14,7 @@ from ddml.design.links import LINKS
 from ddml.errors import ReliabilityWarning
 from ddml.inference.solution import Quantity
 from ddml.inference.status import Range
-from ddml.likelihoods.landscape import Mask
+from ddml.likelihoods.landscape import Kernel, Mask
 from ddml.likelihoods.spatial import Trace, Values
 from ddml.terms.spatial.detections import filter_at, traces_at
 from ddml.terms.spatial.survey import MaskedSurvey
@@ -117,7 +117,7 @@ def _edge_share(mask: Mask, values: Values) -> float:
     """The mean rate of detection from the outermost cells, over that from the best tenth of all."""
     from scipy.ndimage import binary_erosion
 
-    kernel, shape = mask.kernels(values.kappa)[0], (len(mask.y), len(mask.x))
+    kernel, shape = Kernel(mask, values.kappa).weights, (len(mask.y), len(mask.x))
     rates = kernel @ values.exposure.sum(axis=0) / (kernel @ np.ones(kernel.shape[1]) + ~mask.valid)
     edge = mask.valid & ~binary_erosion(mask.valid.reshape(shape)).ravel()
     return float(rates[edge].mean() / np.quantile(rates[mask.valid], 0.9))

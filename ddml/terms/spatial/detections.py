@@ -76,9 +76,14 @@ class Detections(Term[MaskedSurvey, Detected]):
         return Filter(statistics.mask, statistics.years, self.pool is not None, self.total_time, values, (phi, entry))
 
     def evaluate(self, statistics: Detected, reals: Reals, barrier: float) -> Evaluation:
-        survey, forward, detection = statistics.survey, self.filter(statistics, reals), reals["detection"].ravel()
+        return self.run(self.filter(statistics, reals), statistics.survey, reals)
+
+    def run(self, forward: Filter, survey: Survey, reals: Reals, *, with_gradient: bool = True) -> Evaluation:
+        """The filter's part, and those that depend on no animal's centre."""
+        detection = reals["detection"].ravel()
         habitat, found = forward.values.habitat[survey.year, survey.site], forward.gradient
-        llf = forward.run() + survey.count @ np.log(self.total_time * (detection * survey.effort)[survey.at] * habitat)
+        llf = forward.run(with_gradient=with_gradient)
+        llf += survey.count @ np.log(self.total_time * (detection * survey.effort)[survey.at] * habitat)
         # Any members of the pool could be the animals that were caught.
         llf += survey.constant + (np.log(self.pool - np.arange(len(survey.ids))).sum() if self.pool else 0.0)
         np.add.at(found.habitat, (survey.year, survey.site), survey.count / habitat)
@@ -112,7 +117,7 @@ def filter_at(problem: Problem[MaskedSurvey], point: Array) -> Filter:
 
 def traces_at(problem: Problem[MaskedSurvey], point: Array) -> list[Trace]:
     forward = filter_at(problem, point)
-    forward.traces = []
+    forward.traces, forward.needs_kappa, forward.needs_sigma = [], False, False
     with np.errstate(all="ignore"):
         forward.run()
     return forward.traces

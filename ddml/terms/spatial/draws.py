@@ -24,7 +24,7 @@ def drawn_study(
     data, rates = survey.data, problem.rates.reals(point[None])["detection"].ravel() * survey.effort
     centres = _scattered(mask, mask.valid * 1.0, pool or _arrivals(values.first, rng), rng)
     alive = rng.random(len(centres)) < (values.first if pool else 1.0)
-    waiting, parts, kernel = ~alive, [], mask.kernels(values.kappa)[0]
+    waiting, parts, kernel = ~alive, [], at_point.kernel.weights
     for t, time in enumerate(data.times):
         logs = -values.kappa * np.linalg.norm(centres[:, None] - data.coordinates, axis=2)
         shares = np.exp(logs - logs.max(axis=1, keepdims=True)) * values.habitat[t]

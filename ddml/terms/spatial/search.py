@@ -6,8 +6,10 @@ from ddml.arrays import Array
 from ddml.core.problem import Problem, Starts
 from ddml.inference.curvature import Curvature
 from ddml.inference.maximum import Maximum
-from ddml.inference.quasi_newton import differenced_hessian, quasi_climb
+from ddml.inference.quasi_newton import quasi_climb
+from ddml.likelihoods.landscape import Kernel
 from ddml.terms.spatial.detections import Detections
+from ddml.terms.spatial.surface import Surface
 from ddml.terms.spatial.survey import MaskedSurvey
 
 _COARSE, _TOLERANCE = 2.0, 1e-5
@@ -16,7 +18,7 @@ _COARSE, _TOLERANCE = 2.0, 1e-5
 def starts(term: Detections, problem: Problem[MaskedSurvey], caution: int | None, earlier: Starts) -> Starts:
     (survey, mask), span = problem.data, float(problem.layout.intervals.mean())
     # The share of the landscape from which an animal is within reach of a detector, and so might be seen.
-    near, sites = mask.kernels(survey.rough_kappa)[0], np.arange(len(survey.data.places))
+    near, sites = Kernel(mask, survey.rough_kappa).weights, np.arange(len(survey.data.places))
     cover = (near @ np.isin(sites, survey.effort_site) / (near @ np.ones(len(sites)) + ~mask.valid))[mask.valid]
     per_animal = max(survey.count.sum() / survey.seen.sum() - 0.7, 0.3) * cover.sum() / (cover**2).sum()
     size = survey.seen.sum(axis=1).mean() / (1 - np.exp(-per_animal * cover)).mean()
@@ -31,19 +33,21 @@ def maximise(
     spacing: float, problem: Problem[MaskedSurvey], point: Array, maxiter: int
 ) -> tuple[Problem[MaskedSurvey], Maximum]:
     """Most steps are taken on a coarse mask, whose Hessian then guides the few on the real one."""
-    survey, free = problem.data.survey, np.arange(len(point))
     if not maxiter:
-        objective = (problem := _with_wide_kernel(spacing, problem, point)).objective
-        return problem, Maximum(point, objective(point)[0], differenced_hessian(objective, point), False, 0, point)
-    coarse = problem.with_data(MaskedSurvey(survey, survey.mask(_COARSE * spacing, survey.rough_kappa))).objective
-    rough = quasi_climb(coarse, point, differenced_hessian(coarse, point), free, 0.05, maxiter)
-    point = rough.point if problem.objective(rough.point)[0] > problem.objective(point)[0] else point
-    hessian, steps, converged = differenced_hessian(coarse, point), rough.iterations, False
+        fine = Surface(problem := _with_wide_kernel(spacing, problem, point))
+        return problem, Maximum(point, fine(point)[0], fine.hessian(point), False, 0, point)
+    survey, free, fine = problem.data.survey, np.arange(len(point)), Surface(problem)
+    coarse = Surface(problem.with_data(MaskedSurvey(survey, survey.mask(_COARSE * spacing, survey.rough_kappa))))
+    rough = quasi_climb(coarse, point, coarse.hessian(point), free, 0.05, maxiter)
+    point = rough.point if fine.height(point) < fine(rough.point)[0] else point
+    hessian, steps, converged = coarse.hessian(point), rough.iterations, False
     for _ in range(3):
-        end = quasi_climb(problem.objective, point, hessian, free, _TOLERANCE, maxiter)
-        point, steps, before = end.point, steps + end.iterations, problem
-        if (problem := _with_wide_kernel(spacing, problem, point)) is before:
-            hessian, gradient = differenced_hessian(problem.objective, point), problem.objective(point)[1]
+        end = quasi_climb(fine, point, hessian, free, _TOLERANCE, maxiter)
+        point, steps = end.point, steps + end.iterations
+        if (problem := _with_wide_kernel(spacing, problem, point)) is not fine.problem:
+            fine = Surface(problem)
+        else:
+            hessian, gradient = fine.hessian(point), fine(point)[1]
             # BFGS judges by its own curvature, so the real one has the last word.
             if converged := end.converged and np.sum((gradient @ Curvature.of(hessian, 0).root) ** 2) < 1e-3:
                 break

@@ -151,4 +151,6 @@ class MaskedSurvey(NamedTuple):
 
 
 def _distances(first: Array, second: Array) -> Array:
-    return np.hypot(*(np.subtract.outer(first[:, axis], second[:, axis]) for axis in (0, 1)))
+    from scipy.spatial.distance import cdist
+
+    return cdist(first, second)
