@@ -1,6 +1,7 @@
 """The ddml command."""
 
 import json
+import multiprocessing
 import subprocess
 import sys
 
@@ -10,6 +11,7 @@ import pytest
 
 import ddml
 from ddml.cli.main import main
+from ddml.report import regulation
 from tests.populations import steady_study
 
 HEADINGS = [
@@ -48,6 +50,35 @@ def test_demo_is_simulated_and_finds_its_density_dependence():
     assert "Survival was lower when abundance was high" in report[HEADINGS[4]]
     assert "evidence that the population is regulated" in report["Conclusion"]
     assert not run.stderr
+
+
+def test_the_first_sections_are_out_before_the_test_of_growth_starts(capsys, monkeypatch):
+    def interrupt(*arguments):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr("ddml.report.analysis.describe_growth", interrupt)
+    assert main(["demo"]) == 130
+    lines = capsys.readouterr().out.splitlines()
+    assert [line for line in lines if line in HEADINGS] == HEADINGS[:5]
+
+
+@pytest.mark.parametrize(
+    ("seconds", "n_cores", "n_workers"), [(0.1, 8, 1), (5, 8, 1), (10, 8, 3), (99, 8, 8), (99, 1, 1)]
+)
+def test_only_long_work_gets_workers(monkeypatch, seconds, n_cores, n_workers):
+    monkeypatch.setattr("joblib.cpu_count", lambda: n_cores)
+    assert regulation._workers(seconds) == n_workers
+
+
+def test_workers_change_nothing_and_do_not_stay(capsys, monkeypatch):
+    outputs, before = [], set(multiprocessing.active_children())
+    for n_workers in (1, 2):
+        monkeypatch.setattr(regulation, "_workers", lambda seconds, chosen=n_workers: chosen)
+        assert main(["demo", "--n-boot", "19", "--json"]) == 0
+        outputs.append(capsys.readouterr())
+    assert outputs[0] == outputs[1]
+    assert "density_test" in json.loads(outputs[0].out)
+    assert set(multiprocessing.active_children()) <= before
 
 
 def test_the_report_holds_the_best_models_estimates(tmp_path, capsys):
