@@ -38,7 +38,7 @@ def roots_at(fit, slope, seeds):
     design, row = fit_of(fit).problem.design, fit.model.exog_names.index("lam.density")
     index = design.outer[row]
     null = null_fit(fit_of(fit), {index: slope / design.to_coefficients[row, index]})
-    return [np.nan] * (1 + len(seeds)) if null is None else [null.root, *map(null.resample, seeds)]
+    return [np.nan] * (1 + len(seeds)) if null is None else [null.root, *null.resamples(seeds)]
 
 
 def pooled_replicate(scenario, replicate, n_boot):
@@ -84,9 +84,11 @@ if __name__ == "__main__":
     options = parser.parse_args()
     sizes = [options.sets if slope else options.null_sets for _, _, slope in SCENARIOS]
     if options.only:
-        sizes = [size * (list(own) == options.only) for own, size in zip(SCENARIOS, sizes, strict=True)]
+        sizes = [size * (list(scenario) == options.only) for scenario, size in zip(SCENARIOS, sizes, strict=True)]
     work = delayed(pooled_replicate)
     results = pd.DataFrame(
-        Parallel(n_jobs=-1)(work(index, own, options.n_boot) for index, size in enumerate(sizes) for own in range(size))
+        Parallel(n_jobs=-1)(
+            work(index, number, options.n_boot) for index, size in enumerate(sizes) for number in range(size)
+        )
     )
     print(results.groupby(KEYS, sort=False)[list(results.columns[3:])].apply(summarise).round(3).to_string())

@@ -55,7 +55,7 @@ def level(rng, detection):
     for name, held in (fit.problem.design.slopes | {"all": every, "lam": every}).items():
         null = null_fit(fit, dict.fromkeys(held, 0.0), statistic=growth_statistic if name == "lam" else None)
         seeds = np.random.SeedSequence(rng.integers(2**32)).spawn(RESAMPLES)
-        roots = [null.root, *map(null.resample, seeds)] if null else [np.nan] * (1 + RESAMPLES)
+        roots = [null.root, *null.resamples(seeds)] if null else [np.nan] * (1 + RESAMPLES)
         found[name] = np.array(roots) * (-1 if name == "all" else 1)
     return found
 

@@ -38,17 +38,25 @@ FITS = {
     "cjs_cov_10x10000": (partial(jobs.covariate, "bench/cjs_cov_10x10000.csv"), 47, 2),
     "cjs_cov_10x100000": (partial(jobs.covariate, "bench/cjs_cov_10x100000.csv"), 1280, 20),
     "geese, Multistate": (jobs.geese, np.nan, 5),
-    "hoopoes, DensityPradel": (jobs.hoopoes, 4.5, 1.5),
-    "hoopoes, density_test": (jobs.hoopoe_test, np.nan, 300),
-    "shrikes, IPM": (jobs.shrikes, 25, 8),
-    "paper's design, DensitySCR": (jobs.spatial, np.nan, 150),
+    "hoopoes, DensityPradel": (jobs.hoopoes, np.nan, 0.4),
+    "hoopoes, density_test": (jobs.hoopoe_test, np.nan, 40),
+    "hoopoes, density_interval": (jobs.hoopoe_interval, np.nan, 150),
+    "shrikes, IPM": (jobs.shrikes, np.nan, 2),
+    "shrikes, density_test": (jobs.shrike_test, np.nan, 80),
+    "shrikes, profiles": (jobs.shrike_profiles, np.nan, 60),
+    "40 occasions by 20 groups": (partial(jobs.simulated, n_occasions=40, n_groups=20, n_animals=100_000), np.nan, 20),
+    "density at 40 sites": (jobs.sites, np.nan, 25),
+    "paper's design, DensitySCR": (jobs.spatial, np.nan, 60),
+    "moths, analyze": (jobs.moths, np.nan, 150),
 }
 SCALE = {
     **{f"{n} animals": partial(jobs.simulated, n_animals=n) for n in (1000, 10_000, 1_000_000)},
     "a million, a row each": partial(jobs.simulated, n_animals=1_000_000, packed=False),
     **{f"{n} occasions": partial(jobs.simulated, n_occasions=n, n_animals=50_000) for n in (10, 100)},
     **{f"{n} groups": partial(jobs.simulated, n_groups=n, n_animals=10_000) for n in (2, 20)},
-    "40 occasions by 20 groups": partial(jobs.simulated, n_occasions=40, n_groups=20, n_animals=100_000),
+    **{f"density at {n} sites": partial(jobs.sites, n_sites=n) for n in (4, 40)},
+    "500 sites over 30 years": partial(jobs.sites, n_sites=500, n_years=30),
+    "4,999 resamples": partial(jobs.hoopoe_test, n_boot=4999),
     **{f"{n} models": partial(jobs.model_set, n) for n in (4, 40)},
     "spatial gradient": jobs.spatial_gradient,
     "the same, 4 times the animals": partial(jobs.spatial_gradient, pool=800),
@@ -89,13 +97,13 @@ def apart(function, *arguments):
 
 def measured(named, folder, rounds=3):
     """The median of several rounds through all the jobs, since a shared machine has slow minutes."""
-    rows = [{"job": name} | apart(measure, own, folder) for _ in range(rounds) for name, own in named.items()]
+    rows = [{"job": name} | apart(measure, job, folder) for _ in range(rounds) for name, job in named.items()]
     return pd.DataFrame(rows).groupby("job", sort=False).median()
 
 
 def fits(folder):
-    table = measured({name: own[0] for name, own in FITS.items()}, folder)
-    peers, targets = np.array([own[1:] for own in FITS.values()]).T
+    table = measured({name: row[0] for name, row in FITS.items()}, folder)
+    peers, targets = np.array([row[1:] for row in FITS.values()]).T
     return table.assign(target=targets, times_faster=(peers / table["yardsticks"]).round())
 
 
@@ -104,9 +112,9 @@ def scale(folder):
 
 
 def reading(_):
-    with tempfile.TemporaryDirectory() as own:
-        names = apart(jobs.write_million, Path(own))
-        return measured({name: partial(jobs.reading, name) for name in names}, Path(own)).drop(columns="llf")
+    with tempfile.TemporaryDirectory() as folder:
+        names = apart(jobs.write_million, Path(folder))
+        return measured({name: partial(jobs.reading, name) for name in names}, Path(folder)).drop(columns="llf")
 
 
 def cores(folder):
@@ -114,7 +122,7 @@ def cores(folder):
     fit, seconds = ddml.DensityPradel(ddml.read(folder / jobs.HOOPOES)).fit(), {}
     for n_jobs in (1, 2):
         start = time.perf_counter()
-        fit.density_test(seed=1, n_jobs=n_jobs)
+        fit.density_test(n_boot=1999, seed=1, n_jobs=n_jobs)
         seconds[f"{n_jobs} core(s)"] = time.perf_counter() - start
     return pd.Series(seconds | {"ratio": seconds["1 core(s)"] / seconds["2 core(s)"]})
 
@@ -125,7 +133,7 @@ def importing(_):
     code = "import time; start = time.process_time(); import {}; print(time.process_time() - start)"
     names = ["statsmodels.base.model", "ddml"]
     runs = [
-        [float(subprocess.check_output([sys.executable, "-c", code.format(own)])) for own in names] for _ in range(7)
+        [float(subprocess.check_output([sys.executable, "-c", code.format(name)])) for name in names] for _ in range(7)
     ]
     seconds = pd.DataFrame(runs, columns=names).median()
     return pd.concat([seconds, pd.Series({"ratio": seconds.iloc[1] / seconds.iloc[0]})])

@@ -1,15 +1,22 @@
 """The jobs that are timed. Each prepares its data from a folder, and returns a function that gives the llf."""
 
+import contextlib
+import io
+import os
+from functools import partial
+
 import numpy as np
 import pandas as pd
+from scipy.special import expit
 
 import ddml
+from ddml.cli.main import main
 from ddml.data.matrix import history_texts
 from tests.conftest import read_shrikes
-from tests.populations import SPATIAL_FORMULAS, spatial_study
+from tests.populations import SPATIAL_FORMULAS, regulated_study, spatial_study
 
 FORMULAS = {"CJS": ("phi", "p"), "Pradel": ("phi", "p", "lam"), "POPAN": ("phi", "p", "pent")}
-HOOPOES = "data/hoopoe/breeders.csv"
+HOOPOES, MOTHS = "data/hoopoe/breeders.csv", "data/moths.csv"
 
 
 def with_errors(model, names):
@@ -44,14 +51,54 @@ def hoopoes(folder):
     return lambda: with_errors(ddml.DensityPradel(ddml.Histories(frame)), ["lam"])
 
 
-def hoopoe_test(folder):
+def hoopoe_test(folder, n_boot=499):
     fit = ddml.DensityPradel(ddml.read(folder / HOOPOES)).fit()
-    return lambda: fit.density_test(seed=1) and fit.llf
+    return lambda: fit.density_test(n_boot=n_boot, seed=1) and fit.llf
+
+
+def hoopoe_interval(folder):
+    fit = ddml.DensityPradel(ddml.read(folder / HOOPOES)).fit()
+    return lambda: fit.density_interval(seed=1) and fit.llf
+
+
+def shrike_model(folder):
+    return partial(ddml.IPM, read_shrikes(folder / "data/shrike").window(1981, 2006), immigration="~(1|time)")
 
 
 def shrikes(folder):
-    data = read_shrikes(folder / "data/shrike").window(1981, 2006)
-    return lambda: with_errors(ddml.IPM(data, immigration="~(1|time)"), ["N"])
+    model = shrike_model(folder)
+    return lambda: with_errors(model(), ["N"])
+
+
+def shrike_test(folder):
+    fit = shrike_model(folder)().fit()
+    return lambda: fit.density_test("phi_adult", seed=1) and fit.llf
+
+
+def shrike_profiles(folder):
+    fit = shrike_model(folder)().fit()
+    return lambda: len(fit.estimates("phi_adult", method="profile")) and fit.llf
+
+
+def sites(_, n_sites=40, n_years=15):
+    """Each site has 300 animals, and its own random years in growth and capture."""
+    rng = np.random.default_rng(0)
+    studies = [regulated_study(rng, n_years, -0.4, p=expit(rng.normal(0, 0.3, n_years))) for _ in range(n_sites)]
+    frames = [study.histories().to_frame().assign(site=f"s{number}") for number, study in enumerate(studies)]
+    data = ddml.Histories(pd.concat(frames).groupby(["ch", "site"], as_index=False).sum(), groups=["site"])
+    formulas = {"lam": "~density + (1|site) + (1|site:time)", "p": "~(1|site:time)", "phi": "~1"}
+    return lambda: with_errors(ddml.DensityPradel(data, **formulas), ["lam"])
+
+
+def moths(folder):
+    # The job has a process of its own, so this holds it alone to one core.
+    os.environ["LOKY_MAX_CPU_COUNT"] = "1"
+
+    def analyze():
+        with contextlib.redirect_stdout(io.StringIO()), contextlib.redirect_stderr(io.StringIO()):
+            return main(["analyze", str(folder / MOTHS)])
+
+    return analyze
 
 
 def spatial(_):

@@ -67,13 +67,14 @@ def test_the_first_sections_are_out_before_the_test_of_growth_starts(capsys, mon
 )
 def test_only_long_work_gets_workers(monkeypatch, seconds, n_cores, n_workers):
     monkeypatch.setattr("joblib.cpu_count", lambda: n_cores)
-    assert regulation._workers(seconds) == n_workers
+    assert regulation._workers(seconds, 20) == n_workers
+    assert regulation._workers(seconds, 1) == 1
 
 
 def test_workers_change_nothing_and_do_not_stay(capsys, monkeypatch):
     outputs, before = [], set(multiprocessing.active_children())
     for n_workers in (1, 2):
-        monkeypatch.setattr(regulation, "_workers", lambda seconds, chosen=n_workers: chosen)
+        monkeypatch.setattr(regulation, "_workers", lambda seconds, n_stacks, chosen=n_workers: chosen)
         assert main(["demo", "--n-boot", "19", "--json"]) == 0
         outputs.append(capsys.readouterr())
     assert outputs[0] == outputs[1]

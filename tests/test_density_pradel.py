@@ -1,7 +1,6 @@
 """The density-dependent Pradel model and its test."""
 
 import math
-from dataclasses import replace
 
 import numdifftools as nd
 import numpy as np
@@ -11,6 +10,7 @@ from scipy import stats
 from scipy.special import expit
 
 import ddml
+from ddml.core.stack import laplace_of
 from ddml.models.base import problem_of
 from ddml.results.results import fit_of
 from tests import plain
@@ -184,7 +184,7 @@ def test_the_interval_holds_the_slopes_that_the_test_accepts(fit):
 def test_the_four_models_and_their_averaged_slopes(regulated, fit):
     models = ddml.density_models(regulated)
     weights = models.table.set_index("model")["weight"]
-    slopes = pd.Series({name: own.params.get("lam.density", 0.0) for name, own in models.fits.items()})
+    slopes = pd.Series({name: fit.params.get("lam.density", 0.0) for name, fit in models.fits.items()})
     assert sorted(models.table["n_params"]) == [7, 8, 8, 9]
     assert models.slopes.loc["lam", "estimate"] == pytest.approx(weights @ slopes)
     assert models.slopes.loc["lam", "weight"] == pytest.approx(weights[slopes != 0].sum())
@@ -267,6 +267,7 @@ def test_restricted_fits_with_different_slopes_are_not_compared(regulated):
 def test_the_hessian_of_resamples_gives_the_exact_likelihood(awkward):
     fit = ddml.DensityPradel(awkward, lam="~density + sex + (1|time)", eta="~1").fit()
     point = fit_of(fit).point + 0.05
-    exact, quick = (replace(fit_of(fit).problem.laplace(), by_differences=own).at(point) for own in (False, True))
+    laplace = laplace_of(fit_of(fit).problem)
+    exact, quick = laplace.at(point[None]), laplace.rough().at(point[None])
     assert quick.value == pytest.approx(exact.value, abs=1e-4)
     np.testing.assert_allclose(quick.gradient, exact.gradient, atol=1e-3)

@@ -34,12 +34,22 @@ def test_terms_are_counted_before_they_are_made(largest, n_terms, too_large):
         Formula(too_large, "phi")
 
 
-@pytest.mark.parametrize("formula", ["~ring", "~ring:time", "~factor(number)", "~factor(number + 1)", "~(1|nest)"])
+@pytest.mark.parametrize("formula", ["~ring", "~ring:time", "~factor(number)", "~factor(number + 1)"])
 def test_an_identifier_is_no_factor(formula):
     rows = np.arange(3000)
-    frame = pd.DataFrame({"ch": "110", "ring": rows.astype(str), "number": rows, "nest": (rows // 2).astype(str)})
-    with pytest.raises(ddml.ModelError, match=r"has (3000|1500) level"):
+    frame = pd.DataFrame({"ch": "110", "ring": rows.astype(str), "number": rows})
+    with pytest.raises(ddml.ModelError, match="has 3000 level"):
         ddml.CJS(ddml.Histories(frame, groups=[]), phi=formula)
+
+
+def test_random_effects_have_limits_on_their_levels_and_on_those_that_cross():
+    rows = np.arange(42_000)
+    frame = pd.DataFrame({"ch": np.resize(["110", "101", "100"], len(rows)), "nest": (rows // 2).astype(str)})
+    with pytest.raises(ddml.ModelError, match="has 21000 level"):
+        ddml.CJS(ddml.Histories(frame, groups=[]), phi="~(1|nest)")
+    crossed = ddml.Histories(frame[:8000].assign(observer=(rows[:8000] % 3500).astype(str)), groups=[])
+    with pytest.raises(ddml.ModelError, match="levels that cross"):
+        ddml.CJS(crossed, phi="~(1|nest)", p="~(1|observer)").fit()
 
 
 def test_forty_occasions_by_twenty_groups_are_within_the_limits():

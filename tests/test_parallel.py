@@ -24,8 +24,8 @@ PLAN = {"n_occasions": 10, "n_marked": 100, "p": 0.8, "n_boot": 19}
 def client():
     distributed = pytest.importorskip("distributed", reason="Dask is an extra")
     options = {"n_workers": 2, "threads_per_worker": 2, "host": "127.0.0.1", "dashboard_address": None}
-    with distributed.LocalCluster(**options) as cluster, distributed.Client(cluster) as own:
-        yield own
+    with distributed.LocalCluster(**options) as cluster, distributed.Client(cluster) as opened:
+        yield opened
 
 
 def most_threads(_):

@@ -58,10 +58,10 @@ def test_fit_agrees_with_a_plain_laplace_approximation(binomial):
 
     # A year's error is its own around the mode, and that of the parameters carried through the mode.
     table, (phi, sd) = fit.estimates("phi"), (plain_laplace(*best.x, *counts)[1], best.x[1])
-    own = (phi * (1 - phi)) ** 2 * sd**2 / (1 + sd**2 * counts[1] * phi * (1 - phi))
+    around = (phi * (1 - phi)) ** 2 * sd**2 / (1 + sd**2 * counts[1] * phi * (1 - phi))
     carried = nd.Jacobian(lambda params: plain_laplace(*params, *counts)[1], step=1e-5)(best.x)
     np.testing.assert_allclose(table["estimate"], phi, atol=1e-4)
-    np.testing.assert_allclose(table["se"] ** 2, own + np.diag(carried @ covariance @ carried.T), rtol=0.01)
+    np.testing.assert_allclose(table["se"] ** 2, around + np.diag(carried @ covariance @ carried.T), rtol=0.01)
 
     for end in fit.estimates("sd").iloc[0][["lower", "upper"]]:
         profile = optimize.minimize_scalar(lambda mean, end=end: -llf([mean, end]), (0, 1)).fun

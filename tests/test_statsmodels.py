@@ -13,6 +13,7 @@ from statsmodels.iolib.summary2 import summary_col
 
 import ddml
 from tests import plain
+from tests.conftest import histories
 from tests.populations import release_study, steady_study
 
 Transients = runpy.run_path(str(Path(__file__).parents[1] / "examples" / "own_likelihood.py"))["Transients"]
@@ -142,3 +143,12 @@ def test_a_likelihood_without_its_log_is_refused(birds):
 
     with pytest.raises(ddml.ModelError, match="above 0"):
         Unlogged(birds).fit()
+
+
+def test_a_custom_likelihood_counts_the_error_of_a_covariate():
+    data = histories({"1111": 20, "1100": 31, "1010": 12, "1000": 70, "0111": 25, "0100": 52, "0011": 30, "0010": 41})
+    options = {"phi": "~me(rain, 0.2)", "time_covariates": {"rain": [0.0, 0.9, -0.8, -0.3]}}
+    theirs, ours = Transients(data, fixed={"resident": 1}, **options), ddml.CJS(data, **options)
+    params = [0.2, 0.3, 1.0, 0.4, -0.1]
+    assert theirs.loglike(params) == pytest.approx(ours.loglike(params), abs=1e-4)
+    np.testing.assert_allclose(theirs.score(params), ours.score(params), atol=2e-3)

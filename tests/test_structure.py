@@ -135,5 +135,4 @@ def test_public_docstrings_name_each_parameter_and_what_is_returned():
     faults = {
         f"{name} {fault}" for name, thing in zip(names, interface, strict=True) for fault in faults_of_docstring(thing)
     }
-    # The one known gap. Delete the exception once that docstring has the section.
-    assert sorted(faults - {"power has no Returns"}) == []
+    assert sorted(faults) == []

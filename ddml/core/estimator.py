@@ -13,15 +13,19 @@ from ddml.core.boundaries import off_false_boundaries
 from ddml.core.fit import Fit
 from ddml.core.parts import Data
 from ddml.core.problem import Problem
+from ddml.core.stack import laplace_of
+from ddml.design.limits import check_crossed_levels
 from ddml.errors import ModelError
-from ddml.inference.complex_step import jacobian
-from ddml.inference.curvature import Curvature, null_space
-from ddml.inference.laplace import Laplace, Marginal
+from ddml.inference.blocks import Blocks
+from ddml.inference.curvature import Curvature, Modes
 from ddml.inference.maximum import Maximum, Search, highest
+from ddml.inference.mixed.information import marginal_hessian
+from ddml.inference.mixed.laplace import Laplace, Marginal
+from ddml.inference.mixed.refitting import QUICK_MODE, QUICK_TOLERANCE, refit
+from ddml.inference.mixed.scoring import LEAST_SD, ascend
 from ddml.inference.newton import Climb
 from ddml.inference.numerical import with_jacobian
-from ddml.inference.refitting import QUICK_MODE, QUICK_TOLERANCE, refit
-from ddml.inference.scoring import LEAST_SD, ascend
+from ddml.inference.sensitivities import GroupedRows
 from ddml.inference.solution import Solution
 
 _MOST_CAUTION, _FURTHER_STARTS, _MOST_TRIES, _TOLERANCE = 6, 4, 40, 1e-7
@@ -51,9 +55,9 @@ def restored(problem: Problem[Data], maximum: Maximum, reml: bool) -> tuple[Fit[
     if not _is_marginal(problem):
         hessian = replace(problem.objective, barrier=maximum.barrier).hessian(maximum.point)
         return _with_curvature(problem, replace(maximum, hessian=hessian)), problem.objective(maximum.point)[0]
-    if (mode := problem.laplace(reml).at(maximum.point)) is None:
+    if not (mode := laplace_of(problem, reml).at(maximum.point[None])).is_found[0]:
         raise ModelError("the random effects have no mode at the saved estimates. Fit the model again.")
-    return _with_modes(problem, mode._replace(point=maximum.point), maximum, reml), mode.value
+    return _with_modes(problem, mode._replace(point=maximum.point[None]), maximum, reml), mode.value.item()
 
 
 def starting_point(problem: Problem[Any], given: Array | None, maxiter: int) -> Array:
@@ -63,6 +67,9 @@ def starting_point(problem: Problem[Any], given: Array | None, maxiter: int) -> 
         if problem.objective(given)[0] == -np.inf:
             raise ModelError("start_params give some history a probability of 0 or less. Leave them out.")
         return given.copy()
+    if problem.description.search.maximise is not None:
+        # Its gradients are dear, so such a search checks the start itself.
+        return problem.start(0)
     for caution in range(_MOST_CAUTION):
         if problem.objective(start := problem.start(caution))[0] > -np.inf:
             return start
@@ -90,7 +97,12 @@ def _ordinary(problem: Problem[Data], given: Array | None, maxiter: int) -> Fit[
         scattered = (start + design.jitter(rng, 2.0) for _ in range(n_tries))
         return islice((point for point in scattered if objective(point)[0] > -np.inf), _FURTHER_STARTS)
 
-    if objective.cost >= _MANY_CELLS and len(start) and (quick := search.by_gradient(start)).converged:
+    if (
+        objective.cost >= _MANY_CELLS
+        and len(start)
+        and not objective.blocks
+        and (quick := search.by_gradient(start)).converged
+    ):
         further = map(search.by_gradient, others() if is_multimodal else ())
         # A sharp maximum proves that every coefficient is identifiable.
         return _taken_as_identified(problem, highest([quick, *(found for found in further if found.converged)]))
@@ -104,47 +116,51 @@ def _ordinary(problem: Problem[Data], given: Array | None, maxiter: int) -> Fit[
 
 
 def _marginal(problem: Problem[Data], given: Array | None, maxiter: int, reml: bool) -> Fit[Data]:
-    laplace, search, point = problem.laplace(reml), problem.description.search, starting_point(problem, given, maxiter)
-    point[laplace.sds] = np.maximum(np.abs(point[laplace.sds]), LEAST_SD)
-    outer, is_multimodal = laplace.outer(len(point)), False
-    rough = ascend(replace(laplace, near_mode=QUICK_MODE), point, outer, QUICK_TOLERANCE, maxiter)
-    point = rough.marginal.point if rough.marginal else point
-    end = ascend(laplace, point, outer, _TOLERANCE, maxiter - rough.iterations)
-    second_maximum = search.second_maximum or _without_variance
-    if given is None and end.marginal and (other := second_maximum(problem, laplace, end.marginal)):
-        lead = other.value - end.marginal.value
-        is_multimodal = abs(lead) > 0.01
-        if lead > (1e-4 if end.converged else 0.0):
-            end = ascend(laplace, other.point, outer, _TOLERANCE, maxiter)
-    if (found := end.marginal) is None:
+    laplace, search, point = (
+        laplace_of(problem, reml),
+        problem.description.search,
+        starting_point(problem, given, maxiter),
+    )
+    sds, outer, is_multimodal = laplace.roles.sds, laplace.roles.outer, False
+    check_crossed_levels(Blocks.of(problem.groups, problem.design.latent).n_directions)
+    point[sds] = np.maximum(np.abs(point[sds]), LEAST_SD)
+    quick = laplace.rough(QUICK_MODE)
+    rough = ascend(quick, quick.at(point[None]), outer, QUICK_TOLERANCE, maxiter)
+    end = ascend(laplace, laplace.at(rough.marginal.point), outer, _TOLERANCE, maxiter - rough.iterations[0])
+    if not end.marginal.is_found[0]:
         restricted = "REML needs every coefficient to be identifiable and off its boundary. " * reml
         raise ModelError(f"The random effects have no mode. {restricted}{search.advice}")
-    steps = rough.iterations + end.iterations
-    maximum = Maximum(found.point, found.value, point[:0], end.converged, steps, found.point, is_multimodal)
+    second_maximum = search.second_maximum or _without_variance
+    if given is None and (other := second_maximum(problem, laplace, end.marginal)) is not None:
+        lead = (other.peak - end.marginal.value).item()
+        is_multimodal = abs(lead) > 0.01
+        if lead > (1e-4 if end.converged[0] else 0.0) and (start := laplace.at(other.point)).is_found[0]:
+            end = ascend(laplace, start, outer, _TOLERANCE, maxiter)
+    found, steps, point = end.marginal, (rough.iterations + end.iterations).item(), end.marginal.point[0]
+    maximum = Maximum(point, found.value.item(), point[:0], end.converged.item(), steps, point, is_multimodal)
     return _with_modes(problem, found, maximum, reml)
 
 
 def _without_variance(problem: Problem[Any], laplace: Laplace, found: Marginal) -> Marginal | None:
     """Beside many fixed effects, there is often a second maximum at which no random effect varies."""
-    if not np.any(found.point[laplace.sds] > 10 * LEAST_SD):
+    if not np.any(found.point[0, laplace.roles.sds] > 10 * LEAST_SD):
         return None
-    other = refit(laplace, found, dict.fromkeys(laplace.sds, LEAST_SD), quick=True)
-    return other if other is not None and other.value > found.value else None
+    other = refit(laplace, found, dict.fromkeys(laplace.roles.sds, LEAST_SD), quick=True)
+    return other if other.peak > found.peak else None
 
 
 def _identifiability(problem: Problem[Any]) -> tuple[Array, Array, int]:
     """A generic point, the directions that the model cannot identify there, and the number of parameters."""
-    design, generic = problem.design, _generic_point(problem)
+    design, generic = problem.design, problem.generic_point
     coefficients = np.setdiff1d(design.outer, [*(sd for sd, _ in design.effects), *design.nuisance])
-    embedding = np.eye(design.size)[coefficients]
+    blocks = Blocks.of(problem.groups, coefficients)
 
     def unidentified(as_released: bool) -> Array:
-        def expected(steps: Array) -> Array:
-            return problem.expectation(problem.values(generic + steps @ embedding), len(steps), as_released)
+        def expected(points: Array) -> Array:
+            return problem.expectation(problem.values(points), len(points), as_released)
 
         function, precision = (expected, 1e-9) if problem.is_analytic else (with_jacobian(expected), 1e-7)
-        slopes = jacobian(function, np.zeros(len(coefficients)), problem.objective.cost)
-        return embedding.T @ null_space(slopes, precision)
+        return GroupedRows.of(function, blocks, problem.objective.cost, generic).null_space(generic, precision)
 
     # An occasion without releases costs a parameter, but confounds only what the Hessian then shows flat:
     # a capture probability of 0 there is a boundary.
@@ -156,30 +172,25 @@ def _identifiability(problem: Problem[Any]) -> tuple[Array, Array, int]:
     return generic, null, len(design.names) - len(design.nuisance) - n_lost
 
 
-def _generic_point(problem: Problem[Any]) -> Array:
-    return problem.start(None) + problem.design.jitter(np.random.default_rng(0), 0.3)
-
-
 def _taken_as_identified(problem: Problem[Data], maximum: Maximum) -> Fit[Data]:
     size = len(maximum.point)
-    return _with_curvature(problem, maximum, (_generic_point(problem), np.empty((size, 0)), size))
+    return _with_curvature(problem, maximum, (problem.generic_point, np.empty((size, 0)), size))
 
 
 def _with_curvature(
     problem: Problem[Data], maximum: Maximum, rank: tuple[Array, Array, int] | None = None
 ) -> Fit[Data]:
     generic, null, n_params = rank or _identifiability(problem)
-    curvature = Curvature.of(maximum.hessian, null.shape[1])
-    return Fit(problem, Solution(maximum, curvature, generic, null, n_params, problem.design.n_cells))
+    curvature = Curvature.of(maximum.hessian, null.shape[1], None if _is_marginal(problem) else problem.blocks)
+    return Fit(problem, Solution(maximum, curvature, generic, null, n_params, problem.design.n_cells, problem.blocks))
 
 
 def _with_modes(problem: Problem[Data], found: Marginal, maximum: Maximum, reml: bool) -> Fit[Data]:
-    laplace, size = problem.laplace(reml), problem.design.size
-    hessian = laplace.hessian(found, outer := laplace.outer(size))
+    roles = (laplace := laplace_of(problem, reml)).roles
+    hessian = marginal_hessian(laplace, found)
     maximum = replace(maximum, hessian=hessian, converged=maximum.converged and bool(np.isfinite(hessian).all()))
     solution = _with_curvature(problem, maximum).solution
-    # A coordinate's error is that of the outer ones, carried through the mode, and its own around the mode.
-    lift, around = np.eye(size)[:, outer], np.zeros((size, len(laplace.inner)))
-    lift[laplace.inner], around[laplace.inner] = found.follow[:, outer], found.root
-    curvature = Curvature(np.column_stack([lift @ solution.curvature.root, around]), lift @ solution.curvature.flat)
+    around = found.root.matrix(roles.inner_blocks)
+    modes = Modes(roles.outer, around, around.T @ roles.blocks.matrix(found.hessian)[:, roles.outer])
+    curvature = replace(solution.curvature, modes=modes)
     return Fit(problem, replace(solution, curvature=curvature), found, reml)

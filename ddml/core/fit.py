@@ -9,6 +9,7 @@ from typing import Any, Generic, cast
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from ddml.arrays import Array
 from ddml.core import quantities
@@ -21,8 +22,9 @@ from ddml.design.parameter import Parameter
 from ddml.errors import ConvergenceWarning, ModelError, RangeWarning, ReliabilityWarning, choices, listing
 from ddml.inference.complex_step import jacobian
 from ddml.inference.estimates import BOUNDARY, CONFOUNDED, FIXED, OK, OUT_OF_RANGE, Estimates
-from ddml.inference.laplace import Marginal
-from ddml.inference.scoring import ZERO_SD
+from ddml.inference.matrices import Matrix, dense, only_rows, row_norms
+from ddml.inference.mixed.laplace import Marginal
+from ddml.inference.mixed.scoring import ZERO_SD
 from ddml.inference.solution import Neighbour, Quantity, Solution
 from ddml.inference.status import Range
 
@@ -138,7 +140,7 @@ class Fit(Generic[Data]):
             estimates,
             labels=labels,
             values=np.where(rows < 0, 0.0, estimates.values[rows]),
-            cov_root=estimates.cov_root[rows] * (rows >= 0)[:, None],
+            cov_root=only_rows(estimates.cov_root[rows], rows >= 0),
             status=np.where(rows < 0, FIXED, estimates.status[rows]),
             has_se=estimates.has_se[rows] | (rows < 0),
         )
@@ -165,14 +167,14 @@ class Fit(Generic[Data]):
 
     def covariance(self, left: Array, right: Array) -> Array:
         """That of two sets of contrasts of the coefficients, with NaN for those that the data do not determine."""
-        design, solution = self.problem.design, self.solution
-        at_zero = self.is_sd & (np.abs(self.point[design.outer]) < ZERO_SD)
-        sides = [side @ design.to_coefficients for side in (left, right)]
-        known = [
-            solution.curvature.determines(rows) & ~side[:, at_zero].any(axis=1)
-            for rows, side in zip(sides, (left, right), strict=True)
-        ]
-        return np.where(np.outer(*known), (sides[0] @ solution.root) @ (sides[1] @ solution.root).T, np.nan)
+        (root, known), (other, other_known) = map(self._errors_of, (left, right))
+        return np.where(np.outer(known, other_known), dense(root @ other.T), np.nan)
+
+    @cached_property
+    def standard_errors(self) -> Array:
+        """Those of the coefficients, without their whole covariance."""
+        root, known = self._errors_of(None)
+        return np.where(known, row_norms(root), np.nan)
 
     def doubts(self) -> Iterator[Doubt]:
         """What a user must be warned of."""
@@ -193,6 +195,16 @@ class Fit(Generic[Data]):
                 "A random effect is so large that Laplace's approximation may fail. See laplace_check.",
             )
 
+    def _errors_of(self, contrasts: Array | None) -> tuple[Matrix, Array]:
+        """For contrasts of the coefficients, or else each one: a root of the covariance, and which have errors."""
+        design, solution = self.problem.design, self.solution
+        rows = sparse.csr_array(design.to_coefficients) if solution.blocks.is_large else design.to_coefficients
+        is_lost = self.is_sd & (np.abs(self.point[design.outer]) < ZERO_SD)
+        if contrasts is not None:
+            rows = (sparse.csr_array(contrasts) if solution.blocks.is_large else contrasts) @ rows
+            is_lost = contrasts[:, is_lost].any(axis=1)
+        return solution.errors(rows), solution.curvature.determines(rows) & ~is_lost
+
     @cached_property
     def _neighbour(self) -> Neighbour | None:
         if self.marginal is not None or self.problem.description.density:
@@ -205,7 +217,7 @@ class Fit(Generic[Data]):
         rows, at_zero = design.to_coefficients[self.is_sd], np.abs(self.point[design.outer][self.is_sd]) < ZERO_SD
         status = np.select([~self.solution.curvature.determines(rows), at_zero], [CONFOUNDED, BOUNDARY], OK)
         values, labels = np.where(at_zero, 0.0, rows @ self.point), self.quantity("sd").labels
-        return Estimates(labels, values, rows @ self.solution.root, status, status == OK, LINKS["log"])
+        return Estimates(labels, values, self.solution.errors(rows), status, status == OK, LINKS["log"])
 
     def __getstate__(self) -> dict[str, Any]:
         # A worker would rather compute these again than be sent them.

@@ -44,10 +44,13 @@ class Layout:
         """That of the histories from which the design was made."""
         return self.histories.tally(self.strata.code, self.n_strata)
 
+    def classes(self, columns: Sequence[str]) -> Array:
+        """The class of each stratum by these columns."""
+        return self.histories.partition(columns)[0][self.strata.example[: self.n_strata]]
+
     def membership(self, columns: Sequence[str] | None = None) -> Array:
         """1 for each (stratum, class by these columns), which by default are the groups."""
-        code = self.histories.partition(self.histories.groups if columns is None else columns)[0]
-        code = code[self.strata.example[: self.n_strata]]
+        code = self.classes(self.histories.groups if columns is None else columns)
         return np.equal.outer(code, np.arange(code.max() + 1)) * 1.0
 
     def labels(self, times: Array | None = None, columns: Sequence[str] | None = None) -> pd.DataFrame:

@@ -6,7 +6,7 @@ derivatives.
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Mapping
-from typing import Any, Generic, Protocol, Self, TypeVar
+from typing import Any, ClassVar, Generic, Protocol, Self, TypeVar
 
 import autograd.numpy as anp
 
@@ -58,6 +58,10 @@ class Transform(ABC):
 
 class Term(ABC, Generic[Data, Statistics]):
     """One addend of a log-likelihood. It never keeps data, so the same term serves every resample."""
+
+    # Whether `evaluate` also takes the statistics of several studies, each array by (study, 1, time, stratum). A batch
+    # then has an equal run of members for each study. Any other term is called for one study after another.
+    is_stackable: ClassVar[bool] = False
 
     @abstractmethod
     def statistics(self, data: Data, design: Design) -> Statistics:

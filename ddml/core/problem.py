@@ -4,20 +4,22 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, Generic, Literal, NamedTuple, Protocol, Self, TypeAlias, TypeVar
 
 import numpy as np
 import pandas as pd
 
 from ddml.arrays import Array
+from ddml.core.grouping import by_class, coordinate_groups
 from ddml.core.layout import Layout, Slot
 from ddml.core.parts import Data, Rates, Term, Transform, accumulate, transformed
 from ddml.design.design import Design, Reals
 from ddml.errors import DdmlWarning, ModelError
+from ddml.inference.blocks import SHARED, Blocks
 from ddml.inference.estimates import Estimates
-from ddml.inference.laplace import Laplace, Marginal
 from ddml.inference.maximum import Maximum
+from ddml.inference.mixed.laplace import Laplace, Marginal, Roles
 from ddml.inference.newton import Objective
 from ddml.inference.numerical import with_gradient, with_hessian
 from ddml.inference.solution import Quantity, Solution
@@ -54,8 +56,12 @@ class Null(Protocol):
     def lead(self) -> float:
         """By how much it fits the real data better than the full model, which it should not."""
 
-    def resample(self, seed: np.random.SeedSequence) -> float:
-        """The statistic of one simulated study, or NaN if it cannot be fitted."""
+    @property
+    def stack_size(self) -> int:
+        """How many studies are best fitted together."""
+
+    def resamples(self, seeds: Sequence[np.random.SeedSequence]) -> Array:
+        """The statistic of the study that each seed gives, or NaN if it cannot be fitted."""
 
 
 class Density(NamedTuple):
@@ -75,6 +81,7 @@ class Search(Generic[Data]):
     is_constrained: bool = False  # whether the maximum may lie where some chance would turn negative
     is_multimodal: bool = False  # whether it often has several maxima, even with ample data
     guarded: Sequence[str] = ()  # parameters that need a barrier of their own, since no empty cell gives them one
+    groupings: Callable[[Design, Layout], Iterable[Array]] = by_class  # that may split the Hessian into blocks
     derivatives: Literal["complex step", "gradient only", "values only"] = "complex step"
     second_maximum: Callable[[Problem[Data], Laplace, Marginal], Marginal | None] | None = None
     relabelled: Callable[[Problem[Data], Maximum], Maximum] | None = None  # the same maximum, its classes in order
@@ -97,6 +104,8 @@ class Description(Generic[Data]):
     settings: tuple[Any, ...] = ()  # whatever else two models must share, if one is to be nested in the other
     remark: str = ""  # follows the formulas in its title
     rates: Callable[[Problem[Data]], Rates] | None = None
+    # If the rates depend on the data: for several studies, the rates for a batch, from the study of each member.
+    stacked_rates: Callable[[Problem[Data], Sequence[Data]], Callable[[Array], Rates]] | None = None
     appendix: Callable[[Design], None] | None = None  # adds coordinates that belong to no formula
     transforms: Mapping[str, Transform] = field(default_factory=dict)
     terms: Mapping[str, Term[Data, Any]] = field(default_factory=dict)
@@ -198,15 +207,17 @@ class Problem(Generic[Data]):
         """The parameters' real values, and all that the transforms make of them."""
         return transformed(self.transforms.values(), self.rates.reals(points))
 
-    def kernel(self, reals: Reals, barrier: float = 0.0) -> Evaluation:
-        """The log-likelihood, and its gradient in each parameter's real values."""
+    def kernel(
+        self, reals: Reals, barrier: float = 0.0, terms: Iterable[Callable[[Reals, float], Evaluation]] | None = None
+    ) -> Evaluation:
+        """The log-likelihood, and its gradient in each parameter's real values. `terms` may be those of other data."""
         values, stages = reals, []
         for transform in self.transforms.values():
             stages.append((transform, values, made := transform.forward(values)))
             values = values | made
         llf, gradient = np.zeros(1), Reals()
-        for term, statistics in self.terms:
-            addend, slopes = term.evaluate(statistics, values, barrier)
+        for term in (partial(term.evaluate, found) for term, found in self.terms) if terms is None else terms:
+            addend, slopes = term(values, barrier)
             llf = llf + addend
             accumulate(gradient, slopes)
         for transform, taken, made in reversed(stages):
@@ -231,12 +242,36 @@ class Problem(Generic[Data]):
     @property
     def objective(self) -> Objective:
         # A cost of 1 keeps a complex step in one batch, so that differences give its Hessian only once.
-        return Objective(self._analytic, self.cost) if self.is_analytic else Objective(self._differenced, 1)
+        if not self.is_analytic:
+            return Objective(self._differenced, 1)
+        return Objective(self._analytic, self.cost, blocks=self.blocks if self.blocks.width else None)
 
-    def laplace(self, reml: bool = False) -> Laplace:
+    @cached_property
+    def blocks(self) -> Blocks:
+        return Blocks.of(self.groups)
+
+    @cached_property
+    def groups(self) -> Array:
+        """The block of the Hessian that each coordinate belongs to."""
+        if not self.is_analytic:
+            return np.full(self.design.size, SHARED)
+
+        def gradient(steps: Array) -> Array:
+            return self._analytic(self.generic_point + steps, 0.0)[1]
+
+        return coordinate_groups(
+            self.design.size, self.description.search.groupings(self.design, self.layout), gradient
+        )
+
+    @cached_property
+    def generic_point(self) -> Array:
+        """One at which nothing is special."""
+        return self.start(None) + self.design.jitter(np.random.default_rng(0), 0.3)
+
+    def roles(self, reml: bool = False) -> Roles:
         design = self.design
         inner = np.union1d(design.latent, design.fixed_effects) if reml else design.latent
-        return Laplace(self.objective, design.effects, design.latent, inner)
+        return Roles(design.effects, design.latent, inner, self.groups)
 
     def expectation(self, values: Reals, batch: int, as_released: bool = False) -> Array:
         parts = [part for term, statistics in self.terms for part in term.expectation(statistics, values, as_released)]
@@ -272,12 +307,15 @@ class Problem(Generic[Data]):
     def _differenced(self, points: Array, barrier: float) -> tuple[Array, Array]:
         if self.description.search.derivatives == "gradient only":
             return with_hessian(lambda point: self._analytic(point[None], 0.0))(points)
-        values, gradients = with_gradient(lambda point: self.kernel(self.rates.reals(point[None]))[0][0])(points)
+        values, gradients = with_gradient(self._value)(points)
         if not barrier:
             return values, gradients
         weights = {name: barrier * free for name, free in self._guards.items()}
         extra = self.rates.evaluate(lambda reals: self.pull_inside(weights, reals), points)
         return values + extra[0], gradients + extra[1]
+
+    def _value(self, point: Array) -> float:
+        return (self.kernel(self.rates.reals(point[None]))[0] + self.design.log_density(point[None]))[0]
 
     @cached_property
     def _guards(self) -> dict[str, Array]:

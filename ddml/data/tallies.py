@@ -35,7 +35,7 @@ class Tally:
     @cached_property
     def survived(self) -> Array:
         """Caught at or before an occasion, and again after it."""
-        return np.cumsum(self.first - self.last, axis=0)
+        return np.cumsum(self.first - self.last, axis=-2)
 
     @cached_property
     def missed(self) -> Array:

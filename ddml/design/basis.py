@@ -6,7 +6,7 @@ import numpy as np
 
 from ddml.arrays import Array
 
-_DEPENDENT = 1e-10
+_DEPENDENT, _FEW = 1e-10, 12
 
 
 @dataclass(frozen=True)
@@ -38,6 +38,8 @@ class Basis:
 
 def orthogonal_basis(matrix: Array) -> Basis:
     n_rows, width = matrix.shape
+    if n_rows == width > _FEW and (inverse := _clear_inverse(matrix)) is not None:
+        return Basis(np.eye(n_rows), list(range(width)), inverse, matrix[:, :0])
     rows = np.empty((min(n_rows, width), n_rows))
     kept: list[int] = []
     for index, column in enumerate(matrix.T):
@@ -55,3 +57,12 @@ def orthogonal_basis(matrix: Array) -> Basis:
     unit = rows[: len(kept)].T
     sizes = np.abs(unit).max(axis=0, initial=0.0)
     return Basis(unit / sizes, kept, np.linalg.inv(np.triu(unit.T @ matrix[:, kept])) / sizes, dropped)
+
+
+def _clear_inverse(matrix: Array) -> Array | None:
+    """The inverse, if the matrix is far from singular. A coefficient for each row needs nothing more."""
+    try:
+        inverse = np.linalg.inv(matrix)
+    except np.linalg.LinAlgError:
+        return None
+    return inverse if np.linalg.norm(matrix, 1) * np.linalg.norm(inverse, 1) < 1e8 else None

@@ -12,7 +12,7 @@ from ddml.design.formula import Coding
 from ddml.design.labels import row_labels
 from ddml.design.layout import Layout
 from ddml.design.links import LINKS, Link, MultinomialLogit
-from ddml.design.predictor import Columns, Matrices, Predictor
+from ddml.design.predictor import Columns, Matrices, Predictor, sole_groups
 from ddml.design.specification import Specification
 from ddml.design.strata import JUST_CAUGHT, Cells, Strata
 from ddml.errors import ModelError
@@ -91,6 +91,8 @@ class Block:
         by_row = np.argsort(index, axis=None, kind="stable")
         starts = np.searchsorted(index.ravel()[by_row], np.arange(self.n_rows + 1))
         self._free_cells, self._free_starts = by_row[: starts[self.n_free]], starts[: self.n_free]
+        # As with ~time, where each cell is a row of its own and needs no lookup.
+        self._is_direct = self.n_free == self.index.size and np.array_equal(index.ravel(), np.arange(index.size))
         self.order = np.argsort(by_row[starts[:-1]])  # the rows by their first time
 
     @property
@@ -122,11 +124,11 @@ class Block:
         """The value of each cell, from those of the rows. The result may be read-only."""
         if self._is_steady:
             return np.broadcast_to(rows[:, self.index[:1]], (len(rows), *self.index.shape))
-        return rows[:, self.index]
+        return self.to_cells(rows[:, : self.n_free]) if self._is_direct else rows[:, self.index]
 
     def rows(self, coordinates: Array) -> Array:
         """The value of each row, for a batch of coordinates."""
-        rows = np.empty((len(coordinates), self.n_rows + 1), dtype=coordinates.dtype)
+        rows = np.empty((len(coordinates), self.n_rows + 1), dtype=coordinates.dtype, order="F")
         if self.n_free:
             rows[:, : self.n_free] = self.link.values(self.predictor.values(coordinates))
         rows[:, self.n_free :] = self._constants
@@ -140,7 +142,9 @@ class Block:
 
     def to_cells(self, free_rows: Array) -> Array:
         """A value for each row that is estimated, spread over the cells. Other cells get 0."""
-        padded = np.zeros((len(free_rows), self.n_rows + 1), dtype=free_rows.dtype)
+        if self._is_direct:
+            return free_rows.reshape(len(free_rows), *self.index.shape)
+        padded = np.zeros((len(free_rows), self.n_rows + 1), dtype=free_rows.dtype, order="F")
         padded[:, : self.n_free] = free_rows
         return padded[:, self.index]
 
@@ -148,8 +152,17 @@ class Block:
         """The sum over the cells of each row that is estimated."""
         if self._is_steady:
             cells = cells.sum(axis=1)
-        free = cells.reshape(len(cells), -1)[:, self._free_cells]
-        return free if free.shape[1] == self.n_free else np.add.reduceat(free, self._free_starts, axis=1)
+        free = cells.reshape(len(cells), -1)
+        if not self._is_direct:
+            free = free[:, self._free_cells]
+        if free.shape[1] == self.n_free:
+            return free
+        return free.sum(axis=1, keepdims=True) if self.n_free == 1 else np.add.reduceat(free, self._free_starts, axis=1)
+
+    def groups(self, of_cells: Array) -> Array:
+        """For each coordinate, the one group whose cells it moves, or else -1."""
+        of_rows = sole_groups(self.index, np.broadcast_to(of_cells, self.index.shape), self.n_rows + 1)
+        return self.predictor.groups(of_rows[: self.n_free])
 
     def retreat(self, coordinates: Array, rows: Array, gradient: Array) -> Array:
         """The coordinates of one point, with any row that is stuck at a limit brought back from it.
@@ -179,7 +192,9 @@ class Block:
         return self.predictor.coordinates_near(self.link.predictors(values))
 
     def _by_predictor(self, coordinates: Array, rows: Array, gradient: Array) -> Array:
-        return self.link.pull_back(self.predictor.values(coordinates), rows[:, : self.n_free], self.to_rows(gradient))
+        values = rows[:, : self.n_free]
+        predictors = self.predictor.values(coordinates) if self.link.needs_predictors else values
+        return self.link.pull_back(predictors, values, self.to_rows(gradient))
 
     def _evaluate(self, cells: Cells) -> tuple[Matrices, Coding | None]:
         if not len(cells):

@@ -7,7 +7,7 @@ from typing import Any, Protocol, TypeAlias
 import numpy as np
 from scipy.linalg import block_diag
 
-from ddml.arrays import Array
+from ddml.arrays import Array, side_by_side
 from ddml.design.block import Block
 from ddml.design.measured import LatentCovariate
 from ddml.errors import ModelError
@@ -99,8 +99,8 @@ class Design:
     def corrections(self, name: str, coordinates: Array) -> Array:
         return self.measured[name].corrections(coordinates[:, self.slices[name]])
 
-    def gathered(self, coordinates: Array, values: Array, parts: list[Array]) -> tuple[Array, Array]:
-        """The log-likelihood and its gradient, from the gradient in what each block's predictor takes."""
+    def gathered(self, coordinates: Array, values: Array, parts: list[Array], *appended: Array) -> tuple[Array, Array]:
+        """The log-likelihood and its gradient, from those in what each predictor takes and in any appendix."""
         pulls: dict[str, Any] = dict.fromkeys(self.measured, 0.0)
         for position, block in enumerate(self.blocks.values()):
             if shared := block.spec.measured:
@@ -108,9 +108,19 @@ class Design:
                 for name, pull in zip(shared, np.split(rest, len(shared), axis=1), strict=True):
                     pulls[name] = pulls[name] + pull
         for name, covariate in self.measured.items():
-            values = values + covariate.log_density(coordinates[:, self.slices[name]])
             parts.append(covariate.pull_back(coordinates[:, self.slices[name]], pulls[name]))
-        return values, np.concatenate(parts, axis=1)
+        return values + self.log_density(coordinates), side_by_side([*parts, *appended])
+
+    def log_density(self, coordinates: Array) -> Array | float:
+        """That of the covariates that are estimates."""
+        return sum(part.log_density(coordinates[:, self.slices[name]]) for name, part in self.measured.items())
+
+    def groups(self, of_cells: Mapping[str, Array]) -> Array:
+        """For each coordinate, the one group whose cells it moves, or else -1. Cells are given by parameter."""
+        groups = np.full(self.size, -1)
+        for name, cells in of_cells.items():
+            groups[self.slices[name]] = self.blocks[name].groups(cells)
+        return groups
 
     def sds_of(self, name: str) -> list[int]:
         return list(range(self.size)[self.slices[name]][self.blocks[name].predictor.sd_span])

@@ -6,7 +6,8 @@ from dataclasses import dataclass
 
 from ddml.errors import ModelError
 
-MOST_OPERANDS, MOST_TERMS, MOST_COLUMNS, MOST_LEVELS, MOST_RANDOM_LEVELS = 200, 1000, 5000, 1000, 500
+MOST_OPERANDS, MOST_TERMS, MOST_COLUMNS, MOST_LEVELS, MOST_RANDOM_LEVELS = 200, 1000, 5000, 1000, 20_000
+MOST_CROSSED_LEVELS = 3000
 
 
 @dataclass
@@ -67,6 +68,15 @@ def check_levels(name: str, n_levels: int, place: str) -> None:
 def check_random_levels(term: str, n_levels: int, place: str) -> None:
     if not 2 <= n_levels <= MOST_RANDOM_LEVELS:
         raise ModelError(f"{place}: (1|{term}) has {n_levels} level(s). It needs from 2 to {MOST_RANDOM_LEVELS}.")
+
+
+def check_crossed_levels(n_levels: int) -> None:
+    """Those of one group, and those that groups share, make a dense Hessian."""
+    if n_levels > MOST_CROSSED_LEVELS:
+        raise ModelError(
+            f"The random effects have {n_levels} levels that cross one another, and the limit is "
+            f"{MOST_CROSSED_LEVELS}. There may be more within one column's levels, as in (1|site:time)."
+        )
 
 
 def check_columns(widths: Sequence[Sequence[int]], place: str) -> None:

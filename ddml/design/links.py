@@ -10,6 +10,7 @@ class Link:
 
     name = "identity"
     lowest, highest = -np.inf, np.inf
+    needs_predictors = False  # for its slope, besides the values
 
     def predictors(self, values: Array) -> Array:
         return values
@@ -63,7 +64,7 @@ class Logit(Link):
 
 
 class Sine(Link):
-    name = "sin"
+    name, needs_predictors = "sin", True
     lowest, highest = 0.0, 1.0
 
     def predictors(self, values: Array) -> Array:
@@ -80,7 +81,7 @@ class Sine(Link):
 
 
 class ComplementaryLogLog(Link):
-    name = "cloglog"
+    name, needs_predictors = "cloglog", True
     lowest, highest = 0.0, 1.0
 
     def predictors(self, values: Array) -> Array:

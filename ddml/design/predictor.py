@@ -6,6 +6,7 @@ from itertools import accumulate, pairwise
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 from scipy.linalg import block_diag
 
 from ddml.arrays import Array
@@ -58,10 +59,12 @@ class Predictor:
         self.basis, self.offset, self.unit = orthogonal_basis(matrices.fixed.matrix[rows]), matrices.offset[rows], unit
         self._bases = bases = {term: orthogonal_basis(slopes.matrix[rows]) for term, slopes in matrices.slopes.items()}
         self._columns = self.basis.columns * unit
+        self._has_offset = bool(self.offset.any())
+        self._is_saturated = self._columns.shape[0] == self._columns.shape[1]
         self._scales = {term: _SLOPE_SCALE / density_unit ** (1 + ("^2" in term)) for term in bases}
         self.slope_columns = {term: basis.columns * unit * self._scales[term] for term, basis in bases.items()}
         self._levels = [levels[rows] for levels in matrices.levels.values()]
-        self._members = [np.equal.outer(levels, np.arange(levels.max() + 1)) * 1.0 for levels in self._levels]
+        self._members = [_members(levels) for levels in self._levels]
         self.random_terms = list(matrices.levels)
         # As with (1|time), where each row is a level of its own and needs no lookup.
         self._is_direct = [np.array_equal(levels, np.arange(len(levels))) for levels in self._levels]
@@ -81,7 +84,7 @@ class Predictor:
             else np.empty((0, 0))
         )
 
-        sizes = [len(basis.kept) for _, basis in named] + [len(self._levels)] + [m.shape[1] for m in self._members]
+        sizes = [len(basis.kept) for _, basis in named] + [len(self._levels)] + [m.shape[0] for m in self._members]
         spans = [slice(*span) for span in pairwise(accumulate(sizes, initial=0))]
         self.size, self.fixed_span, self.sd_span = sum(sizes), spans[0], spans[len(named)]
         self.slope_spans = dict(zip(bases, spans[1 : len(named)], strict=True))
@@ -94,7 +97,9 @@ class Predictor:
 
     def values(self, coordinates: Array) -> Array:
         """Each row's predictor, without its density terms."""
-        values = coordinates[:, self.fixed_span] @ self._columns.T + self.offset
+        values = self._times_columns(coordinates[:, self.fixed_span])
+        if self._has_offset:
+            values += self.offset
         for term, (span, levels) in enumerate(zip(self.latent_spans, self._levels, strict=True)):
             latent = coordinates[:, span]
             values += self._sd(coordinates, term) * (latent if self._is_direct[term] else latent[:, levels])
@@ -104,7 +109,7 @@ class Predictor:
 
     def slopes(self, coordinates: Array) -> dict[str, Array]:
         """Each row's slope on each density term."""
-        return {term: coordinates[:, span] @ self.slope_columns[term].T for term, span in self.slope_spans.items()}
+        return {term: _times(self.slope_columns[term], coordinates[:, span]) for term, span in self.slope_spans.items()}
 
     def extended(self, matrices: Matrices, densities: dict[str, Array]) -> tuple[Callable[[Array], Array], Array]:
         """The predictor on other rows, at given densities, and whether the fitted rows determine each."""
@@ -126,15 +131,15 @@ class Predictor:
         return values, estimable
 
     def pull_back(self, coordinates: Array, d_values: Array, d_slopes: dict[str, Array]) -> Array:
-        gradient = np.zeros(coordinates.shape, dtype=np.result_type(coordinates, d_values))
-        gradient[:, self.fixed_span] = d_values @ self._columns
+        gradient = np.zeros(coordinates.shape, dtype=np.result_type(coordinates, d_values), order="F")
+        gradient[:, self.fixed_span] = self._times_columns(d_values, transposed=True)
         for name, span in self.slope_spans.items():
-            gradient[:, span] = d_slopes[name] @ self.slope_columns[name]
+            gradient[:, span] = _times(self.slope_columns[name].T, d_slopes[name])
         for term, (span, members) in enumerate(zip(self.latent_spans, self._members, strict=True)):
-            by_level = d_values if self._is_direct[term] else d_values @ members
-            gradient[:, span] = self._sd(coordinates, term) * by_level
+            by_level = d_values if self._is_direct[term] else (members @ d_values.T).T
+            np.multiply(self._sd(coordinates, term), by_level, out=gradient[:, span])
             gradient[:, self.sd_span.start + term] = (
-                self.unit * _SD_SCALE * (by_level * coordinates[:, span]).sum(axis=1)
+                self.unit * _SD_SCALE * np.einsum("ij,ij->i", by_level, coordinates[:, span])
             )
         for slope, weights, columns in self._corrected(coordinates):
             gradient[:, : len(weights)] += (d_values * coordinates[:, columns]).sum(axis=1, keepdims=True) * weights
@@ -156,6 +161,22 @@ class Predictor:
         step[self.fixed_span.stop : self.sd_span.stop] *= 0.1
         return step
 
+    def groups(self, of_rows: Array) -> Array:
+        """For each coordinate, the one group whose rows it moves, or else -1."""
+        groups = np.full(self.size, -1)
+        spans = [self.fixed_span, *self.slope_spans.values()]
+        for span, columns in zip(spans, [self._columns, *self.slope_columns.values()], strict=True):
+            row, column = np.nonzero(np.abs(columns) > 1e-13 * np.abs(columns).max(initial=0.0))
+            groups[span] = sole_groups(column, of_rows[row], columns.shape[1])
+        for span, levels in zip(self.latent_spans, self._levels, strict=True):
+            groups[span] = sole_groups(levels, of_rows, span.stop - span.start)
+        return groups
+
+    def _times_columns(self, batch: Array, *, transposed: bool = False) -> Array:
+        if self._is_saturated:
+            return batch * self.unit
+        return _times(self._columns.T if transposed else self._columns, batch)
+
     def _corrected(self, coordinates: Array) -> Iterator[tuple[Array, Array, Array]]:
         """For each estimated covariate: its coefficient, the weights that make it, and each row's correction."""
         for number, (weights, occasions) in enumerate(self._measured):
@@ -164,3 +185,21 @@ class Predictor:
 
     def _sd(self, coordinates: Array, term: int) -> Array:
         return self.unit * _SD_SCALE * coordinates[:, self.sd_span.start + term, None]
+
+
+def sole_groups(members: Array, groups: Array, size: int) -> Array:
+    """For each of `size` things, the group that all its members have, or else -1."""
+    lowest, highest = np.full(size, np.iinfo(np.int64).max), np.full(size, -1)
+    np.minimum.at(lowest, members.ravel(), groups.ravel())
+    np.maximum.at(highest, members.ravel(), groups.ravel())
+    return np.where(lowest == highest, highest, -1)
+
+
+def _members(levels: Array) -> sparse.csr_array:
+    """1 for each (level, row) that go together."""
+    return sparse.csr_array((np.ones(len(levels)), (levels, np.arange(len(levels)))))
+
+
+def _times(matrix: Array, batch: Array) -> Array:
+    """A matrix times each member of a batch. The batch ends up last in memory, where the kernels are fastest."""
+    return (matrix * batch.T if matrix.shape[1] == 1 else matrix @ batch.T).T

@@ -10,7 +10,7 @@ import numpy as np
 
 from ddml.arrays import Array
 
-_STEP, _REAL_STEP = 1e-40, 2.0**-25
+_STEP = 1e-40
 # Larger batches leave the processor's cache, and are no faster.
 _CELLS_AT_ONCE = 60_000
 
@@ -24,11 +24,16 @@ def in_batches(function: Callable[[Array], Array], points: Array, cost: int) -> 
 
 def jacobian(function: Callable[[Array], Array], point: Array, cost: int) -> Array:
     """The derivatives by (output, input)."""
+    return along(function, point, np.eye(len(point)), cost)
+
+
+def along(function: Callable[[Array], Array], point: Array, directions: Array, cost: int) -> Array:
+    """The derivatives by (output, direction), along each row of `directions`."""
     with np.errstate(all="ignore"):
-        if not len(point):
+        if not len(directions):
             return np.empty((function(point[None]).size, 0))
-        parts = in_batches(lambda points: function(points).imag, point + 1j * _STEP * np.eye(len(point)), cost)
-        return parts.reshape(len(point), -1).T / _STEP
+        parts = in_batches(lambda steps: function(point + 1j * _STEP * steps).imag, directions, cost)
+        return parts.reshape(len(directions), -1).T / _STEP
 
 
 def derivatives(
@@ -44,13 +49,3 @@ def derivatives(
 
     hessian = in_batches(slopes, point + 1j * _STEP * np.eye(len(point)), cost) / _STEP
     return *first[0], hessian
-
-
-def differences(
-    function: Callable[[Array], tuple[Array, Array]], point: Array, cost: int
-) -> tuple[float, Array, Array]:
-    """As `derivatives`, with the Hessian from real steps."""
-    points = point + _REAL_STEP * np.eye(len(point) + 1, len(point))
-    rows = in_batches(lambda batch: np.column_stack(function(batch)), points, cost)
-    hessian = (rows[:-1, 1:] - rows[-1, 1:]) / _REAL_STEP
-    return float(rows[-1, 0]), rows[-1, 1:], (hessian + hessian.T) / 2

@@ -11,6 +11,7 @@ from scipy.special import ndtri
 from ddml.arrays import Array
 from ddml.design.links import Link
 from ddml.errors import ModelError, label
+from ddml.inference.matrices import Matrix, column_stack, dense, row_norms
 
 OK, FIXED, BOUNDARY, CONFOUNDED, OUT_OF_RANGE = "ok", "fixed", "boundary", "confounded", "out_of_range"
 COLUMNS = ("estimate", "se", "lower", "upper", "status")
@@ -27,7 +28,7 @@ class Estimates:
 
     labels: pd.DataFrame
     values: Array
-    cov_root: Array
+    cov_root: Matrix
     status: Array
     has_se: Array
     link: Link
@@ -36,7 +37,7 @@ class Estimates:
 
     @property
     def se(self) -> Array:
-        se = np.linalg.norm(self.cov_root, axis=1) if self.customary_se is None else self.customary_se
+        se = row_norms(self.cov_root) if self.customary_se is None else self.customary_se
         return np.where(self.has_se, se, np.nan)
 
     def table(self, alpha: float) -> pd.DataFrame:
@@ -44,8 +45,9 @@ class Estimates:
         se = self.se
         informative = (se > 0) | (self.status == FIXED)
         lower, upper = self._interval(values, np.where(informative, se, np.nan), normal_quantile(alpha))
-        labels = self.labels.rename(columns={name: f"{name}_" for name in COLUMNS})
-        return labels.assign(estimate=values, se=se, lower=lower, upper=upper, status=self.status.astype(str))
+        labels = {f"{name}_" if name in COLUMNS else name: column.array for name, column in self.labels.items()}
+        numbers = dict(zip(COLUMNS, (values, se, lower, upper, self.status.astype(str)), strict=True))
+        return pd.DataFrame(labels | numbers, index=self.labels.index)
 
     def take(self, rows: Array) -> "Estimates":
         floor, customary_se = (None if column is None else column[rows] for column in (self.floor, self.customary_se))
@@ -87,9 +89,11 @@ def normal_quantile(alpha: float) -> float:
 def joint_covariance(estimates: Mapping[str, Estimates]) -> pd.DataFrame:
     """The covariance of the rows of several quantities, with NaN for those that have no standard error."""
     width = max(part.cov_root.shape[1] for part in estimates.values())
-    padded = [np.pad(part.cov_root, ((0, 0), (0, width - part.cov_root.shape[1]))) for part in estimates.values()]
-    cov_root = np.concatenate(padded)
+    roots = [part.cov_root for part in estimates.values()]
+    cov_root = column_stack(
+        [column_stack([root, np.zeros((root.shape[0], width - root.shape[1]))]).T for root in roots]
+    ).T
     has_se = np.concatenate([part.has_se for part in estimates.values()])
     names = [row for name, part in estimates.items() for row in part.row_names(name)]
-    covariance = np.where(np.outer(has_se, has_se), cov_root @ cov_root.T, np.nan)
+    covariance = np.where(np.outer(has_se, has_se), dense(cov_root @ cov_root.T), np.nan)
     return pd.DataFrame(covariance, index=names, columns=names)

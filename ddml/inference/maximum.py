@@ -12,6 +12,7 @@ import numpy as np
 
 from ddml.arrays import Array
 from ddml.inference.complex_step import derivatives
+from ddml.inference.curvature import principal_axes
 from ddml.inference.newton import Climb, Objective, climb
 from ddml.inference.optimisers import optimised
 
@@ -71,7 +72,7 @@ class Search:
         """
         first = climb(self._guarded(_FIRST_BARRIER), start, _ROUGH, self.maxiter, least_curvature=_WEAK)
         found = [self.finish(first)]
-        curvatures = np.linalg.eigvalsh(-np.nan_to_num(found[0].hessian))[n_null:]
+        curvatures = principal_axes(np.nan_to_num(found[0].hessian), self.objective.blocks)[0][n_null:]
         if curvatures.min(initial=np.inf) > _WEAK and not thorough:
             return found[0]
         heights = [first.value]

@@ -7,7 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ddml.arrays import Array
-from ddml.inference.complex_step import jacobian
+from ddml.inference.blocks import Blocks, Bordered
+from ddml.inference.complex_step import along, jacobian
+from ddml.inference.curvature import bordered_axes, principal_axes
+from ddml.inference.matrices import Matrix, dense
 
 _RADIUS = 3.0
 _MOST_HALVINGS, _CORRECTIONS = 40, 4
@@ -22,6 +25,7 @@ class Objective:
     function: Callable[[Array, float], tuple[Array, Array]]
     cost: int
     barrier: float = 0.0
+    blocks: Blocks | None = None  # if the Hessian has any
 
     def __call__(self, point: Array) -> tuple[float, Array]:
         """The value and gradient. Outside the function's domain, the value is minus infinity."""
@@ -31,8 +35,24 @@ class Objective:
         return float(values[0]) if valid else -np.inf, gradients[0]
 
     def hessian(self, point: Array) -> Array:
-        matrix = jacobian(lambda points: self.function(points, self.barrier)[1], point, self.cost)
+        if self.blocks is None:
+            matrix = jacobian(self._gradients, point, self.cost)
+        else:
+            matrix = self.blocks.dense(self._bordered(point, self.blocks))[0]
         return (matrix + matrix.T) / 2
+
+    def axes(self, point: Array) -> tuple[Array, Matrix] | None:
+        """The Hessian's downward curvatures and their directions, or None if it is not finite."""
+        if self.blocks is None or not self.blocks.is_large:
+            return principal_axes(hessian, None) if np.isfinite(hessian := self.hessian(point)).all() else None
+        parts = self._bordered(point, self.blocks)
+        return bordered_axes(parts, self.blocks) if all(np.isfinite(part).all() for part in parts) else None
+
+    def _bordered(self, point: Array, blocks: Blocks) -> Bordered:
+        return blocks.hessians(along(self._gradients, point, blocks.directions.T, self.cost)[None])
+
+    def _gradients(self, points: Array) -> Array:
+        return self.function(points, self.barrier)[1]
 
 
 class Climb(NamedTuple):
@@ -59,10 +79,9 @@ def climb(
     value, gradient = objective(point)
     radius = _RADIUS
     for iteration in range(maxiter):
-        information = -objective.hessian(point)
-        if not (np.isfinite(value) and np.isfinite(information).all()):
+        if not np.isfinite(value) or (shape := objective.axes(point)) is None:
             return Climb(point, value, False, iteration)
-        curvatures, axes = np.linalg.eigh(information)
+        curvatures, axes = shape
         slopes = gradient @ axes
         floor = max(least_curvature, 1e-15 * np.abs(curvatures).max(initial=0.0))
         newton = np.clip(slopes / np.maximum(np.abs(curvatures), floor), -_RADIUS, _RADIUS)
@@ -108,13 +127,13 @@ def climb(
 
 
 def _leave_saddle(
-    objective: Objective, point: Array, value: float, curvatures: Array, axes: Array, tolerance: float
+    objective: Objective, point: Array, value: float, curvatures: Array, axes: Matrix, tolerance: float
 ) -> Array | None:
     """A clearly better point along a direction that curves upward, if there is one."""
     if curvatures.min(initial=0.0) > -1e-5:
         return None
     for length in (2.0, -2.0, 0.5, -0.5, 0.05, -0.05):
-        trial = point + length * axes[:, 0]
+        trial = point + length * dense(axes[:, :1])[:, 0]
         if objective(trial)[0] > value + max(tolerance, 1e-7):
             return trial
     return None

@@ -22,37 +22,48 @@ _CLOSE, _ENDLESS = 0.01, 1e6
 _BEND_STEP, _CHEAP_BEND = 1e-5, 1_000_000
 
 
+@dataclass(frozen=True)
+class Row:
+    """One value of a quantity, as an analytic function of a batch of points."""
+
+    function: Callable[[Array], Array]
+    cost: int
+
+    def value(self, point: Array) -> float:
+        with np.errstate(all="ignore"):
+            return float(self.function(point[None])[0])
+
+    def gradient(self, point: Array) -> Array:
+        return jacobian(self.function, point, self.cost)[0]
+
+    def bend(self, point: Array, gradient: Array) -> Array:
+        """Its second derivatives in the coordinates that move it. A search does without them if they are dear."""
+        moving, bend = np.flatnonzero(gradient), np.zeros((len(point), len(point)))
+        if 0 < len(moving) ** 2 * self.cost <= _CHEAP_BEND:
+            steps = np.equal.outer(moving, np.arange(len(point)))
+            points = (point + _BEND_STEP * steps[:, None] + 1e-40j * steps).reshape(-1, len(point))
+            with np.errstate(all="ignore"):
+                slopes = in_batches(lambda batch: self.function(batch).imag, points, self.cost) / 1e-40
+            bend[np.ix_(moving, moving)] = (slopes.reshape(len(moving), -1) - gradient[moving]) / _BEND_STEP
+        return (bend + bend.T) / 2
+
+
 @dataclass(frozen=True, kw_only=True)
 class Penalised(Objective):
-    row: Callable[[Array], Array]
+    row: Row
     target: float
     weight: float
 
     def __call__(self, point: Array) -> tuple[float, Array]:
         value, gradient = super().__call__(point)
-        gap, slope = self._gap(point)
+        gap, slope = self.row.value(point) - self.target, self.row.gradient(point)
         if not (np.isfinite(gap) and np.isfinite(slope).all()):
             return -np.inf, gradient
         return value - self.weight * gap**2, gradient - 2 * self.weight * gap * slope
 
     def hessian(self, point: Array) -> Array:
-        gap, slope = self._gap(point)
-        return super().hessian(point) - 2 * self.weight * (np.outer(slope, slope) + gap * self._bend(point))
-
-    def _gap(self, point: Array) -> tuple[float, Array]:
-        with np.errstate(all="ignore"):
-            return float(self.row(point[None])[0] - self.target), jacobian(self.row, point, self.cost)[0]
-
-    def _bend(self, point: Array) -> Array | float:
-        """The function's own second derivatives. A search does without them, in more steps, if they are dear."""
-        size = len(point)
-        if size * size * self.cost > _CHEAP_BEND:
-            return 0.0
-        points = point + _BEND_STEP * np.eye(size + 1, size)[:, None] + 1e-40j * np.eye(size)
-        with np.errstate(all="ignore"):
-            slopes = in_batches(lambda batch: self.row(batch).imag, points.reshape(-1, size), self.cost) / 1e-40
-        bend = (slopes.reshape(-1, size)[:-1] - slopes[-size:]) / _BEND_STEP
-        return (bend + bend.T) / 2
+        gap, slope = self.row.value(point) - self.target, self.row.gradient(point)
+        return super().hessian(point) - 2 * self.weight * (np.outer(slope, slope) + gap * self.row.bend(point, slope))
 
 
 class Knot(NamedTuple):
@@ -67,10 +78,10 @@ class Knot(NamedTuple):
 
 @dataclass(frozen=True)
 class RowProfile:
-    """`row` maps a batch of points to the function. `outside` is the size of an error that the likelihood omits."""
+    """`outside` is the size of an error that the likelihood omits."""
 
     search: Search
-    row: Callable[[Array], Array]
+    row: Row
     top: Knot
     llf: float
     outside: float = 0.0
@@ -84,8 +95,7 @@ class RowProfile:
         penalised = Penalised(plain.function, plain.cost, row=self.row, target=target, weight=weight)
         search = replace(self.search, objective=penalised)
         found = search.finish(search.approach(start))
-        with np.errstate(all="ignore"):
-            value = float(self.row(found.point[None])[0])
+        value = self.row.value(found.point)
         pull = 2 * weight * (target - value)
         drop = self.llf - plain(found.point)[0] + (pull * self.outside) ** 2 / 2
         return Knot(value + pull * self.outside**2, drop, pull, found.inside, found.converged and np.isfinite(drop))

@@ -10,10 +10,12 @@ import pandas as pd
 from ddml.arrays import Array
 from ddml.design.layout import Layout
 from ddml.design.links import Link
-from ddml.inference.complex_step import jacobian
+from ddml.inference.blocks import Blocks
 from ddml.inference.curvature import Curvature
 from ddml.inference.estimates import BOUNDARY, CONFOUNDED, FIXED, OK, Estimates
+from ddml.inference.matrices import Matrix, column_stack, only_rows, row_norms
 from ddml.inference.maximum import Maximum
+from ddml.inference.sensitivities import GroupedRows
 from ddml.inference.status import Range, classify
 
 
@@ -55,47 +57,47 @@ class Solution:
     null: Array  # the directions that the model itself cannot identify there
     n_params: int
     cost: int
+    blocks: Blocks
     c_hat: float = 1.0
     sandwich: Array | None = None  # a factor on the right of curvature.root
 
-    @property
-    def root(self) -> Array:
-        """A square root of the covariance that is reported."""
-        return self._widened(self.curvature.root)
+    def errors(self, contrasts: Matrix) -> Matrix:
+        """A square root of the covariance that is reported for these contrasts of the coordinates."""
+        return self._widened(self.curvature.errors(contrasts))
 
     def estimates(self, quantity: Quantity, neighbour: Neighbour | None = None) -> Estimates:
         """A row that differs at `neighbour` by more than its error allows is held by a boundary."""
-        point = self.maximum.point
+        point, rows = self.maximum.point, GroupedRows.of(quantity.function, self.blocks, self.cost, self.generic)
         with np.errstate(all="ignore"):
             values = quantity.function(point[None]).ravel()
-            gradients = jacobian(quantity.function, point, self.cost)
-            cov_root = gradients @ self.curvature.root
-        generic = jacobian(quantity.function, self.generic, self.cost)
+            gradients = rows.jacobian(point)
+            cov_root = self.curvature.errors(gradients)
+            se = row_norms(cov_root)
         null = self.null if quantity.null is None else quantity.null
-        status = classify(values, gradients, quantity.extent, self.curvature, generic, null)
+        status = classify(values, gradients, se, quantity.extent, self.curvature, rows.jacobian(self.generic), null)
         status[(status == OK) & quantity.pinned | (status == FIXED) & quantity.estimated] = BOUNDARY
         status[np.broadcast_to(quantity.undetermined, len(status))] = CONFOUNDED
-        cov_root[status == FIXED] = 0.0
+        cov_root = only_rows(cov_root, status != FIXED)
         if quantity.outside_errors is not None:
-            cov_root = np.column_stack([cov_root, quantity.outside_errors])
+            cov_root = column_stack([cov_root, quantity.outside_errors])
             status[(status == FIXED) & quantity.outside_errors.any(axis=1)] = OK
         if neighbour is not None:
             with np.errstate(all="ignore"):
-                reach = 2 * np.sqrt(max(1.0, 2 * neighbour.drop)) * np.linalg.norm(cov_root, axis=1)
+                reach = 2 * np.sqrt(max(1.0, 2 * neighbour.drop)) * row_norms(cov_root)
                 # On the link scale, since that is where the interval is made.
                 lower, upper = quantity.link.interval(values, reach)
                 moved = quantity.function(neighbour.point[None]).ravel()
                 beyond = (np.abs(moved - values) > reach) & ~((lower <= moved) & (moved <= upper))
             status[(status == OK) & beyond] = BOUNDARY
         has_se = (status != BOUNDARY) & (status != CONFOUNDED)
-        cov_root[~has_se] = 0.0
+        cov_root = only_rows(cov_root, has_se)
         status[np.broadcast_to(quantity.flagged, len(status))] = BOUNDARY
         return Estimates(
             quantity.labels, values, self._widened(cov_root), status, has_se, quantity.link, quantity.floor
         )
 
-    def _widened(self, cov_root: Array) -> Array:
+    def _widened(self, cov_root: Matrix) -> Matrix:
         if self.sandwich is None:
             return cov_root * np.sqrt(self.c_hat)
         size = len(self.sandwich)
-        return np.column_stack([cov_root[:, :size] @ self.sandwich, cov_root[:, size:]])
+        return column_stack([cov_root[:, :size] @ self.sandwich, cov_root[:, size:]])

@@ -7,6 +7,7 @@ import numpy as np
 from ddml.arrays import Array
 from ddml.inference.curvature import Curvature
 from ddml.inference.estimates import BOUNDARY, CONFOUNDED, FIXED, OK, OUT_OF_RANGE
+from ddml.inference.matrices import Matrix, row_norms
 
 
 @dataclass(frozen=True)
@@ -21,7 +22,7 @@ class Range:
 
 
 def classify(
-    values: Array, gradients: Array, extent: Range, curvature: Curvature, generic: Array, null: Array
+    values: Array, gradients: Matrix, se: Array, extent: Range, curvature: Curvature, generic: Matrix, null: Array
 ) -> Array:
     """The status of each value.
 
@@ -33,17 +34,17 @@ def classify(
         scaled = np.sign(excess) * np.abs(excess) ** extent.power / extent.unit
         slope = np.nan_to_num(extent.power * np.abs(excess) ** (extent.power - 1) / extent.unit, posinf=0.0)
         gap = np.minimum(np.abs(scaled), np.abs(1 - scaled)) if extent.is_chance else np.abs(scaled)
-        drift = np.linalg.norm(gradients @ curvature.flat, axis=1) * slope
-        se = np.linalg.norm(gradients @ curvature.root, axis=1) * slope
+        drift = row_norms(curvature.drift(gradients)) * slope
+        se = se * slope
 
         # On a logit or log scale the gap itself drifts freely; a sine or a constraint stops it dead.
         stopped = (gap < 1e-5) & (se < 2e-3) & ((se > 3 * gap) | (gap < 1e-12))
         at_limit = (gap < 1e-3) & (drift < 1e-2) & ((drift > 0.2 * gap) & (se < 1e-2) | stopped)
         adrift = ~(drift <= 1e-3 * np.maximum(np.abs(scaled), 0.1)) | ~np.isfinite(values)
         outside = (scaled < -1e-9) | (extent.is_chance & (scaled > 1 + 1e-9))
-        size = np.linalg.norm(generic, axis=1)
+        size = row_norms(generic)
         constant = size <= 1e-11 * np.abs(values)
-        confounded = np.linalg.norm(generic @ null, axis=1) > 1e-6 * size
+        confounded = row_norms(generic @ null) > 1e-6 * size
     bounded = not extent.is_signed
     return np.select(
         [constant & np.isfinite(values), confounded, at_limit & bounded, adrift, outside & bounded],

@@ -12,7 +12,7 @@ def marking_likelihood(tally: Tally, p: Array, barrier: float) -> Evaluation:
     """The chance p at each first capture."""
     firsts, d_p = log_term(tally.first, p, barrier)
     # No count stands on 1 - p at the first occasion, but it may not be negative either.
-    misses, d_miss = log_term(tally.missed[:1], 1 - p[:, :1], barrier)
+    misses, d_miss = log_term(tally.missed[..., :1, :], 1 - p[:, :1], barrier)
     d_p[:, :1] -= d_miss
     return firsts + misses, {"p": d_p}
 

@@ -55,7 +55,10 @@ def marray_likelihood(counts: Recaptures, young: Array, phi: Array, p: Array) ->
 
 def poisson_likelihood(counts: Array, exposure: Array, rate: Array) -> tuple[Array, Array]:
     llf, gradient = log_term(counts, rate, 0.0)
-    constant = np.sum(xlogy(counts, exposure) - gammaln(counts + 1))
+    constant = np.sum(xlogy(counts, exposure) - gammaln(counts + 1), axis=(-2, -1))
+    if counts.ndim == 4:
+        # The studies of a stack differ in their counts alone.
+        constant, exposure = constant.repeat(len(rate) // len(counts)), exposure[0, 0]
     return llf - (exposure * rate.real).sum(axis=(1, 2)) + constant, gradient - exposure
 
 

@@ -40,15 +40,16 @@ def pradel_likelihood(tally: Tally, phi: Array, p: Array, lam: Array, eta: Array
     share = unmarked / size
     shares, d_share = log_term(tally.first, share, barrier)
     sizes, d_size = log_term(tally.first, size, 0.0)
-    seen, d_seen = log_term(tally.first.sum(axis=0), (unmarked * p).sum(axis=1, keepdims=True), 0.0)
+    seen, d_seen = log_term(tally.first.sum(axis=-2, keepdims=True), (unmarked * p).sum(axis=1, keepdims=True), 0.0)
     gradient["p"] -= d_seen * unmarked
     _, d_entries = add_unmarked_gradient(gradient, d_share / size - d_seen * p, unmarked, phi, p)
 
     d_log_size = d_size * size - d_share * share
-    d_log_size[:, :-1] += d_entries * entries
+    d_log_entries = d_entries * entries
+    d_log_size[:, :-1] += d_log_entries
     d_log_growth = np.cumsum(d_log_size[:, :0:-1], axis=1)[:, ::-1]
     d_recruitment = d_entries * size[:, :-1] * spared
-    d_spared = (d_entries * entries + d_log_growth) / spared
+    d_spared = (d_log_entries + d_log_growth) / spared
     gradient["lam"] = d_recruitment + d_log_growth / lam
     gradient["phi"] -= d_recruitment
     gradient["p"][:, :-1] -= d_spared * (1 - eta)
@@ -58,6 +59,6 @@ def pradel_likelihood(tally: Tally, phi: Array, p: Array, lam: Array, eta: Array
 
 def release_likelihood(tally: Tally, eta: Array, barrier: float = 0.0) -> Evaluation:
     """The binomial term for release after capture."""
-    releases, d_eta = log_term(tally.released[:-1], eta, barrier)
-    losses, d_loss = log_term(tally.lost[:-1], 1 - eta, barrier)
+    releases, d_eta = log_term(tally.released[..., :-1, :], eta, barrier)
+    losses, d_loss = log_term(tally.lost[..., :-1, :], 1 - eta, barrier)
     return releases + losses, {"eta": d_eta - d_loss}

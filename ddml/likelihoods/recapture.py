@@ -18,10 +18,10 @@ def never_seen_again(phi: Array, p: Array) -> Array:
 def recapture_likelihood(tally: Tally, phi: Array, p: Array, barrier: float = 0.0) -> Evaluation:
     miss = 1 - p
     chi = never_seen_again(phi, p)
-    survivals, d_phi = log_term(tally.survived[:-1], phi, barrier)
-    captures, d_p = log_term(tally.recaptured[1:], p, barrier)
-    misses, d_miss = log_term(tally.missed[1:], miss, barrier)
-    endings, d_chi = log_term(tally.vanished[:-1], chi[:, :-1], barrier)
+    survivals, d_phi = log_term(tally.survived[..., :-1, :], phi, barrier)
+    captures, d_p = log_term(tally.recaptured[..., 1:, :], p, barrier)
+    misses, d_miss = log_term(tally.missed[..., 1:, :], miss, barrier)
+    endings, d_chi = log_term(tally.vanished[..., :-1, :], chi[:, :-1], barrier)
     d_chi = run_forward(d_chi[:, 0], (phi * miss)[:, :-1], d_chi[:, 1:])
     onward = d_chi * chi[:, 1:]
     gradient = {"phi": d_phi + onward * miss - d_chi, "p": d_p - d_miss - onward * phi}

@@ -21,6 +21,8 @@ def log_term(count: Array, chance: Array, barrier: float) -> tuple[Array, Array]
     A negative chance gives minus infinity even where nothing was counted. `barrier` stands in for each
     count of 0, which lets an optimiser feel that constraint before it hits it.
     """
+    if count.ndim == 4:
+        return _by_study(count, chance)
     # The members of a complex-step batch share their real part.
     real = chance.real[:1] if chance.dtype.kind == "c" else chance
     weight = np.where(count > 0, count, barrier * (real > 0)) if barrier else count
@@ -31,6 +33,22 @@ def log_term(count: Array, chance: Array, barrier: float) -> tuple[Array, Array]
     return llf, weight / np.where(weight > 0, chance, 1.0)
 
 
+def _by_study(count: Array, chance: Array) -> tuple[Array, Array]:
+    """Counts by (study, 1, time, stratum), for a batch with a run of members for each study.
+
+    The members of a run lie close together and serve only for derivatives, so all get the value of the first.
+    """
+    runs = chance.reshape(len(count), -1, *chance.shape[1:])
+    first = runs[:, :1]
+    if first.min() > 0:
+        llf, gradient = (count * np.log(first)).sum(axis=(1, 2, 3)), count / runs
+    else:
+        llf = (count * np.log(np.where(count > 0, first, 1.0))).sum(axis=(1, 2, 3))
+        llf[first.min(axis=(1, 2, 3)) < -_ROUNDING] = -np.inf
+        gradient = count / (runs + (count <= 0) * (1 - first))
+    return llf.repeat(runs.shape[1]), gradient.reshape(chance.shape)
+
+
 def _total(weight: Array, logs: Array) -> Array:
     if weight.shape == logs.shape[1:]:
         return logs.reshape(len(logs), -1) @ weight.ravel()
@@ -39,7 +57,7 @@ def _total(weight: Array, logs: Array) -> Array:
 
 def in_parts(kernel: Callable[..., Evaluation], tally: Tally, *parameters: Array, barrier: float) -> Evaluation:
     """A kernel's result, from one run of strata at a time if there are very many."""
-    if tally.caught.size < _MANY_CELLS:
+    if tally.caught.size < _MANY_CELLS or tally.caught.ndim > 2:
         return kernel(tally, *parameters, barrier)
     total, gradient = np.zeros(1), {}
     for span, part in tally.parts:
@@ -56,7 +74,11 @@ def run_forward(first: Array | float, factor: Array, addend: Array) -> Array:
     """The series x[0] = first, x[t + 1] = factor[t] x[t] + addend[t]."""
     batch, steps, strata = factor.shape
     # With time first, each step writes one contiguous row in place.
-    series = np.empty((steps + 1, batch, strata), dtype=np.result_type(first, factor, addend))
+    dtype = np.result_type(first, factor, addend)
+    if factor.strides[0] < factor.strides[2]:
+        series = np.empty((steps + 1, strata, batch), dtype).swapaxes(1, 2)
+    else:
+        series = np.empty((steps + 1, batch, strata), dtype)
     series[0], series[1:] = first, addend.swapaxes(0, 1)
     if batch * strata > _SHORT_ROW:
         for now, following, multiplier in zip(series, series[1:], factor.swapaxes(0, 1), strict=False):

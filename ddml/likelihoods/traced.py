@@ -67,7 +67,7 @@ def linear(matrix: Any, values: Any) -> Any:
 
 def running_product(factors: Any) -> Any:
     """1, and then the product of the factors up to each time."""
-    return recurrence(1.0, factors, np.zeros(factors.shape))
+    return recurrence(1.0, factors, np.broadcast_to(0.0, factors.shape))
 
 
 def log_sum_exp(logs: Any, axis: int) -> Any:

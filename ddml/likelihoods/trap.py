@@ -22,14 +22,14 @@ def never_seen_by_variant(phi: Array, p: Array, n_classes: int) -> Array:
 
 def trap_likelihood(tally: Tally, repeats: Array, phi: Array, p: Array, barrier: float = 0.0) -> Evaluation:
     """`repeats` counts the animals caught at both ends of each interval."""
-    n, miss = repeats.shape[1], 1 - p
-    survived = np.hstack([tally.missed[:-1], (tally.caught - tally.last)[:-1]])
-    recaptured = np.hstack([tally.recaptured[1:] - repeats, repeats])
+    n, miss = repeats.shape[-1], 1 - p
+    survived = np.concatenate([tally.missed, tally.caught - tally.last], axis=-1)[..., :-1, :]
+    recaptured = np.concatenate([tally.recaptured[..., 1:, :] - repeats, repeats], axis=-1)
     chi = never_seen_by_variant(phi, p, n)
     survivals, d_phi = log_term(survived, phi, barrier)
     captures, d_p = log_term(recaptured, p, barrier)
     misses, d_miss = log_term(survived - recaptured, miss, barrier)
-    endings, d_fresh = log_term(tally.vanished[:-1], chi[:, :-1, n:], barrier)
+    endings, d_fresh = log_term(tally.vanished[..., :-1, :], chi[:, :-1, n:], barrier)
     unseen = phi * miss
     d_chi = run_forward(0.0, unseen[..., :n], d_fresh * unseen[..., n:])[:, :-1]
     d_chi = np.concatenate([d_chi, d_fresh], axis=2)

@@ -17,11 +17,13 @@ from ddml.core.estimator import estimate, starting_point
 from ddml.core.fit import Fit
 from ddml.core.layout import Layout, Slot
 from ddml.core.problem import Description, Problem
+from ddml.core.stack import laplace_of
 from ddml.data.histories import Histories
 from ddml.data.views import Encounters
 from ddml.errors import ModelError, choices, listing
 from ddml.escaping import printable
-from ddml.inference.laplace import Marginal
+from ddml.inference.mixed.information import marginal_hessian
+from ddml.inference.mixed.laplace import Marginal
 from ddml.inference.optimisers import METHODS, NEWTON, optimised
 from ddml.results.results import Results, warn_of_doubts
 from ddml.results.sandwich import checked_cov_type, with_errors
@@ -237,9 +239,7 @@ class FormulaModel(LikelihoodModel, ABC):
         if not problem.design.is_mixed:
             return back.T @ problem.objective.hessian(point) @ back
         found = self._marginal(point)
-        return (
-            back * np.nan if found is None else back.T @ problem.laplace().hessian(found, problem.design.outer) @ back
-        )
+        return back.T @ marginal_hessian(laplace_of(problem), found) @ back if found.is_found[0] else back * np.nan
 
     def information(self, params: Params) -> Array:
         """The observed information, which is minus the Hessian.
@@ -287,11 +287,11 @@ class FormulaModel(LikelihoodModel, ABC):
         if not self._problem.design.is_mixed:
             return self._problem.objective(point)
         found, outer = self._marginal(point), self._problem.design.outer
-        return (-np.inf, outer * np.nan) if found is None else (found.value, found.gradient[outer])
+        return (found.value.item(), found.gradient[0, outer]) if found.is_found[0] else (-np.inf, outer * np.nan)
 
-    def _marginal(self, point: Array) -> Marginal | None:
-        found = (laplace := self._problem.laplace()).at(point)
-        return found and laplace.at(found.point)
+    def _marginal(self, point: Array) -> Marginal:
+        found = (laplace := laplace_of(self._problem)).at(point[None])
+        return laplace.at(found.point) if found.is_found[0] else found
 
     def _optimised(self, point: Array, method: str, maxiter: int) -> Array:
         """Where another optimiser ends, for Newton's method to go on from."""

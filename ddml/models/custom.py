@@ -19,20 +19,12 @@ from ddml.data.histories import Histories
 from ddml.data.views import Encounters
 from ddml.design.design import Design, Reals
 from ddml.design.parameter import POSITIVE_LINKS, Parameter
-from ddml.errors import (
-    ModelError,
-    choices,
-)
+from ddml.errors import ModelError, choices
 from ddml.likelihoods.terms import Evaluation
 from ddml.models.base import FormulaModel
 from ddml.terms.captures.data import Captures, observed_captures
-from ddml.terms.captures.recaptures import (
-    of_histories,
-    saturated_histories,
-)
-from ddml.terms.captures.requirements import (
-    single_state,
-)
+from ddml.terms.captures.recaptures import of_histories, saturated_histories
+from ddml.terms.captures.requirements import single_state
 from ddml.terms.captures.starts import rough_rates
 
 _TIMINGS = ("start", "end", "occasion", "none")

@@ -1,5 +1,6 @@
 """The report's test of density dependence in growth, and its conclusion."""
 
+import math
 import time
 from collections.abc import Sequence
 from functools import partial
@@ -8,23 +9,28 @@ import pandas as pd
 
 from ddml.data.histories import Histories
 from ddml.errors import label, listing
+from ddml.inference.mixed.information import stack_size
 from ddml.interrupts import interrupts_raised
 from ddml.models.density.pradel import DensityPradel
 from ddml.report.candidates import grouped_by
 from ddml.report.sections import Section
 from ddml.results.density.test import DensityTest
-from ddml.results.results import Results
+from ddml.results.results import Results, fit_of
 from ddml.results.summary import number, rounded
 
 _SHORT = 10
 # A resample costs roughly this share of the fit. A worker takes a second or two to start, and must repay that.
-_FITS_A_RESAMPLE, _LEAST_SECONDS_A_WORKER = 0.1, 3.0
+_FITS_A_RESAMPLE, _LEAST_SECONDS_A_WORKER = 0.05, 3.0
 
 
 def describe_growth(section: Section, data: Histories, n_boot: int, seed: int) -> DensityTest:
     model, start = DensityPradel(grouped_by(data, [])), time.perf_counter()
     fit = model.fit()
-    test = _tested(fit, n_boot, seed, _workers((time.perf_counter() - start) * _FITS_A_RESAMPLE * n_boot))
+    seconds, n_stacks = (
+        (time.perf_counter() - start) * _FITS_A_RESAMPLE * n_boot,
+        n_boot / stack_size(fit_of(fit).problem.roles()),
+    )
+    test = _tested(fit, n_boot, seed, _workers(seconds, math.ceil(n_stacks)))
     section.say(
         "Log growth is modelled on the log of abundance relative to the second occasion, for all animals together, "
         "with random yearly variation in growth, survival and capture (Tenan et al. 2019)."
@@ -60,11 +66,11 @@ def describe_growth(section: Section, data: Histories, n_boot: int, seed: int) -
     return test
 
 
-def _workers(seconds: float) -> int:
+def _workers(seconds: float, n_stacks: int) -> int:
     """For so much work on one core. The result is the same for any number, so the clock may choose."""
     from joblib import cpu_count
 
-    return max(min(cpu_count(), int(seconds / _LEAST_SECONDS_A_WORKER)), 1)
+    return max(min(cpu_count(), n_stacks, int(seconds / _LEAST_SECONDS_A_WORKER)), 1)
 
 
 def _tested(fit: Results, n_boot: int, seed: int, n_workers: int) -> DensityTest:

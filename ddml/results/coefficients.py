@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import cached_property
 from typing import Any, NoReturn
 
 import numpy as np
@@ -48,11 +49,23 @@ class Coefficients(LikelihoodModelResults):
         covariance: Callable[[Array, Array], Array],
         df_resid: int,
         *,
+        bse: Array | None = None,
         untested: Array | bool = False,
         use_t: bool = False,
     ) -> None:
-        super().__init__(model, params, covariance(np.eye(len(params)), np.eye(len(params))), use_t=use_t)
+        super().__init__(model, params, None, use_t=use_t)
+        # With many groups, the whole matrix is dear, so it waits until a user asks for it.
+        del self.normalized_cov_params
         self.df_resid, self._covariance, self._untested = df_resid, covariance, np.broadcast_to(untested, len(params))
+        self._bse = bse
+
+    @cached_property
+    def normalized_cov_params(self) -> Array:
+        return self._covariance(np.eye(len(self.params)), np.eye(len(self.params)))
+
+    @property
+    def bse(self) -> Array:
+        return np.sqrt(np.diag(self.normalized_cov_params)) if self._bse is None else self._bse.copy()
 
     @property
     def tvalues(self) -> Array:

@@ -79,12 +79,12 @@ def _joint_test(fit: Fit[Any], contrasts: Array) -> tuple[float, float, int]:
     solution = fit.solution
     span, sizes, _ = np.linalg.svd(_unit_rows(contrasts @ fit.problem.design.to_coefficients).T, full_matrices=False)
     span = span[:, sizes > 1e-12]
-    overlap = np.vstack([solution.curvature.flat.T @ span, np.zeros(span.shape[1])])
+    overlap = np.vstack([solution.curvature.drift(span.T).T, np.zeros(span.shape[1])])
     # Scaled so that the cut-off is the one by which a single contrast counts as determined.
     known = (span @ null_space(overlap, rcond=1e-3 / max(float(np.linalg.norm(overlap, 2)), 1e-3) + 1e-12)).T
     if not len(known):
         return np.nan, np.nan, 0
-    values, root = known @ solution.maximum.point, known @ solution.root
+    values, root = known @ solution.maximum.point, solution.errors(known)
     statistic = float(values @ np.linalg.solve(root @ root.T, values))
     return statistic, float(chdtrc(len(known), statistic)), len(known)
 

@@ -42,7 +42,7 @@ def plot_table(table: pd.DataFrame, name: str, x: str | None, subset: str | None
 def plot_fit(fit: Fit[Any], name: str, x: str | None, subset: str | None, alpha: float, ax: Axes | None) -> Axes:
     block = fit.formula_behind(name)
     # With density, a rate has a row for each time whatever its formula.
-    if block is None or (fit.marginal and fit.problem.description.density and x in (None, "time")):
+    if block is None or (fit.marginal is not None and fit.problem.description.density and x in (None, "time")):
         return plot_table(estimates_table(fit, name, Intervals(alpha=alpha)), name, x, subset, ax)
     numbers = _numeric_variables(block)
     individual = [variable for variable in numbers if block.spec.variables.is_individual(variable)]

@@ -13,9 +13,11 @@ from statsmodels.stats.contrast import WaldTestResults
 
 from ddml.arrays import Seed
 from ddml.core.fit import Fit
+from ddml.core.stack import laplace_of
 from ddml.data.files import FilePath
 from ddml.errors import ModelError, ReliabilityWarning, warn
 from ddml.escaping import printable
+from ddml.inference.mixed.importance import importance_check
 from ddml.inference.parallel import Jobs, task_seeds
 from ddml.results import diagnostics, growth, hypotheses
 from ddml.results.coefficients import Coefficients, LabelledResults
@@ -78,7 +80,9 @@ class Results(LabelledResults):
     def __init__(self, model: Any, fit: Fit[Any], call: Call) -> None:
         n_params, nobs = fit.solution.n_params, fit.problem.data.nobs
         params = fit.problem.design.to_coefficients @ fit.point
-        super().__init__(Coefficients(model, params, fit.covariance, nobs - n_params, untested=fit.is_sd))
+        super().__init__(
+            Coefficients(model, params, fit.covariance, nobs - n_params, bse=fit.standard_errors, untested=fit.is_sd)
+        )
         self.model, self._fit, self._call = model, fit, call
         self.llf, self.nobs, self.n_params, self.df_model = fit.llf, nobs, n_params, n_params
         self.converged, self.reml, self.c_hat, self.cov_type = (
@@ -490,7 +494,7 @@ class Results(LabelledResults):
         if not isinstance(n_draws, Integral) or n_draws < 100:
             raise ModelError(f"n_draws is {n_draws!r}. Give a whole number of at least 100.")
         rng = np.random.default_rng(task_seeds(seed, 1)[0])
-        check = self._fit.problem.laplace(self.reml).importance_check(self._fit.marginal, n_draws, rng)
+        check = importance_check(laplace_of(self._fit.problem, self.reml), self._fit.marginal, n_draws, rng)
         if check[2] < 0.02 * n_draws:
             warn(
                 "A few draws carry most of the weight, so the approximation and this check are poor.",

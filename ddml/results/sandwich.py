@@ -41,7 +41,7 @@ def with_errors(fit: Fit[Any], cov_type: str, c_hat: float) -> Fit[Any]:
         with np.errstate(all="ignore"):
             scores, animals = scores_at(fit.problem, fit.point)
         # Each animal counts once, so a history weighs by its frequency and not by the square of it.
-        weighted = np.sqrt(animals)[:, None] * scores @ solution.curvature.root
+        weighted = solution.curvature.errors(np.sqrt(animals)[:, None] * scores)
         variances, axes = np.linalg.eigh(weighted.T @ weighted)
         solution = replace(solution, sandwich=axes * np.sqrt(np.maximum(variances, 0.0)))
     return replace(fit, solution=solution)

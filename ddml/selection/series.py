@@ -14,6 +14,7 @@ from ddml.design.time_covariates import align_time_covariates, group_levels, tim
 from ddml.errors import ModelError, ReliabilityWarning, choices, listing, warn
 from ddml.expressions import chosen_rows
 from ddml.inference.estimates import CONFOUNDED, FIXED
+from ddml.inference.matrices import dense
 from ddml.results.jolly_seber import closed_form_of
 from ddml.results.results import Results, fit_of, keywords_of
 from ddml.results.tables import named
@@ -61,7 +62,7 @@ def series_from_fit(
         raise ModelError(f"{name} does not vary by time in this fit, so covariates cannot be matched to it.")
     cure = f"Fit {name} freely, as with '~time', and choose one group with subset= if groups share that effect."
     return _checked(
-        Series(name, kept.labels, kept.values, kept.cov_root @ kept.cov_root.T, variables), formula, link, cure
+        Series(name, kept.labels, kept.values, dense(kept.cov_root @ kept.cov_root.T), variables), formula, link, cure
     )
 
 

@@ -10,6 +10,7 @@ from ddml.core.fit import Fit
 from ddml.errors import ModelError, listing
 from ddml.expressions import chosen_rows
 from ddml.inference.estimates import BOUNDARY, CONFOUNDED, FIXED, Estimates
+from ddml.inference.matrices import dense
 from ddml.models.open.popan import POPAN
 from ddml.models.open.pradel import Pradel
 from ddml.results.jolly_seber import JollySeberResults, closed_form_of
@@ -143,8 +144,8 @@ def _paired(name: str, rates: Estimates, sizes: Estimates, groups: Array, times:
         first = rates.labels.iloc[of_first[0]].drop("time")
         example = " and ".join(f"{column} == {first.to_dict()[column]!r}" for column in first.index)
         raise ModelError(f"{name} differs between groups. Choose one, as with subset={example!r}, or pool them.")
-    d_rate = rates.cov_root[of_first]
-    d_size = sizes.cov_root[rows].sum(axis=1)
+    d_rate = dense(rates.cov_root[of_first])
+    d_size = np.array([sizes.cov_root[of_time].sum(axis=0) for of_time in rows])
     cross_cov = (d_rate * d_size[:, : d_rate.shape[1]]).sum(axis=1)
     size = sizes.values[rows].sum(axis=1)
     pairs = Pairs(times[:-1], rates.values[of_first], size, d_rate @ d_rate.T, (d_size**2).sum(axis=1), cross_cov)

@@ -25,6 +25,7 @@ from ddml.models.density.pradel import DensityPradel
 from ddml.results.density.slopes import null_fit
 from ddml.results.results import fit_of
 
+_RESAMPLES_AT_ONCE = 20
 # Each setting's kind, and the open range that it lies in.
 _RANGES = {
     "n_occasions": (Integral, 4, 201),
@@ -57,7 +58,7 @@ def power(
     """How often `DensityPradel`'s test finds a slope on growth in simulated studies. Lists give every combination.
 
     Log growth is ``log(growth) + slope * log(N / N at first)``, with yearly noise. Each study is fitted with the
-    default formulas and tested as a real one would be, which takes a second or two.
+    default formulas and tested as a real one would be.
 
     Parameters
     ----------
@@ -81,6 +82,11 @@ def power(
         As in ``density_test``.
     file : path, optional
         Each finished study is added to it. The same call then resumes, also with more sets or combinations.
+
+    Returns
+    -------
+    PowerResults
+        Its ``table`` has the power for each combination.
 
     Examples
     --------
@@ -134,8 +140,9 @@ def _rejects(task: tuple[Plan, int], n_boot: int, alpha: float, entropy: list[in
         if null is None:
             return None
         n_below, n_fitted = 0, 0
-        for root in map(null.resample, seeds):
-            n_below, n_fitted = n_below + (root <= null.root), n_fitted + np.isfinite(root)
+        for start in range(0, n_boot, size := min(null.stack_size, _RESAMPLES_AT_ONCE)):
+            roots = null.resamples(seeds[start : start + size])
+            n_below, n_fitted = n_below + int(np.sum(roots <= null.root)), n_fitted + int(np.isfinite(roots).sum())
             # No later resample can change the verdict.
             if n_below + 1 > alpha * (n_boot + 1) + 1e-9:
                 return False

@@ -23,12 +23,7 @@ from ddml.data.views import Encounters
 from ddml.design.formula import Formula, crossed
 from ddml.design.specification import by_parameter
 from ddml.design.time_covariates import groups_behind
-from ddml.errors import (
-    DataError,
-    ModelError,
-    choices,
-    listing,
-)
+from ddml.errors import DataError, ModelError, choices, listing
 from ddml.likelihoods.abundance import OF_COUNTS, OF_ESTIMATES
 from ddml.models.base import given
 from ddml.models.density.joint_results import JointResults
@@ -36,9 +31,7 @@ from ddml.models.density.pradel import regulated
 from ddml.models.open.description import OF_POPULATION, SLOTS, growth_formula, pradel
 from ddml.models.open.pradel import Pradel
 from ddml.terms.captures.data import Captures
-from ddml.terms.captures.requirements import (
-    single_state,
-)
+from ddml.terms.captures.requirements import single_state
 from ddml.terms.combinations import require_compatible
 from ddml.terms.density.regulation import require_whole_groups
 from ddml.terms.open.abundance import DISPERSION, FIRST_SIZE, OF_ABUNDANCE, SEPARATE_GROWTH, Abundance, with_abundance

@@ -6,10 +6,7 @@ import warnings
 
 import pandas as pd
 
-from ddml.errors import (
-    ModelError,
-    RangeWarning,
-)
+from ddml.errors import ModelError, RangeWarning
 from ddml.models.base import remade
 from ddml.results.results import Results, fit_of
 

@@ -13,20 +13,12 @@ from ddml.data.histories import Histories
 from ddml.data.views import Encounters
 from ddml.design.formula import Formula
 from ddml.design.time_covariates import groups_behind
-from ddml.errors import (
-    ModelError,
-    ReliabilityWarning,
-    warn,
-)
+from ddml.errors import ModelError, ReliabilityWarning, warn
 from ddml.models.base import given
 from ddml.models.open.description import OF_POPULATION, growth_formula, pradel
 from ddml.models.open.pradel import Pradel
 from ddml.terms.captures.data import Captures
-from ddml.terms.captures.requirements import (
-    checked_histories,
-    occasion_at,
-    require_no_states,
-)
+from ddml.terms.captures.requirements import checked_histories, occasion_at, require_no_states
 from ddml.terms.density.feedback import FIRST
 from ddml.terms.density.regulation import density_slots, require_whole_groups, with_density
 from ddml.terms.periods.within import with_periods

@@ -15,14 +15,7 @@ from ddml.data.by_time import counts_by_occasion
 from ddml.data.marrays import marray_of, on_years
 from ddml.data.population import PopulationData
 from ddml.data.views import Encounters, marking_years
-from ddml.errors import (
-    DataError,
-    ModelError,
-    ReliabilityWarning,
-    choices,
-    listing,
-    warn,
-)
+from ddml.errors import DataError, ModelError, ReliabilityWarning, choices, listing, warn
 from ddml.models.base import FormulaModel, given
 from ddml.models.integrated.plotting import plot_rate
 from ddml.models.integrated.results import IPMResults

@@ -9,9 +9,7 @@ import pandas as pd
 
 from ddml.core.fit import Fit
 from ddml.design.formula import LINEAR
-from ddml.errors import (
-    ModelError,
-)
+from ddml.errors import ModelError
 from ddml.inference.estimates import normal_quantile
 from ddml.models.integrated.regression import growth_regression
 from ddml.plots.figures import axis_title, cross_plot, curve_plot

@@ -9,10 +9,9 @@ from scipy.special import stdtr, stdtrit
 from ddml.arrays import Array
 from ddml.core.fit import Fit
 from ddml.core.problem import Problem
-from ddml.errors import (
-    ModelError,
-)
+from ddml.errors import ModelError
 from ddml.inference.estimates import normal_quantile
+from ddml.inference.matrices import dense
 from ddml.terms.integrated.rates import rates_of
 from ddml.terms.integrated.records import Records
 
@@ -25,7 +24,7 @@ def growth_regression(fit: Fit[Records], alpha: float = 0.05) -> pd.Series:
     if not np.nanstd(fit.problem.data.counts) > 0:
         raise ModelError("Every count is the same, so growth cannot be regressed on size.")
     normals = np.random.default_rng(0).standard_normal((_DRAWS // 2, fitted.cov_root.shape[1]))
-    draws = fitted.values * np.exp(np.vstack([normals, -normals]) @ fitted.cov_root.T / fitted.values)
+    draws = fitted.values * np.exp(np.vstack([normals, -normals]) @ dense(fitted.cov_root).T / fitted.values)
     intercepts, slopes, errors = _regressions(draws, rates.density(draws))
     df, slope, se = len(fitted.values) - 3, slopes.mean(), np.sqrt((errors**2).mean() + slopes.var())
     reach = stdtrit(df, 1 - alpha / 2) * se

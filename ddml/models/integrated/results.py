@@ -12,10 +12,7 @@ from ddml.arrays import Seed
 from ddml.core.estimator import estimate
 from ddml.core.fit import Fit
 from ddml.design.design import Design
-from ddml.errors import (
-    ModelError,
-    listing,
-)
+from ddml.errors import ModelError, listing
 from ddml.inference.parallel import Jobs
 from ddml.inference.resampling import resample_seeds
 from ddml.models.integrated.regression import growth_regression, growth_statistic

@@ -20,25 +20,15 @@ from ddml.design.block import Block
 from ddml.design.parameter import Parameter
 from ddml.design.specification import Specification
 from ddml.design.strata import Strata
-from ddml.errors import (
-    DataError,
-    DataWarning,
-    listing,
-    warn,
-)
+from ddml.errors import DataError, DataWarning, listing, warn
 from ddml.models.base import given
 from ddml.models.open.count_index_results import CountIndexResults, check_random_beta, verdict
 from ddml.models.open.description import OF_POPULATION, SLOTS, pradel
 from ddml.models.open.pradel import Pradel
 from ddml.terms.captures.data import Captures
-from ddml.terms.captures.requirements import (
-    single_state,
-)
+from ddml.terms.captures.requirements import single_state
 from ddml.terms.captures.starts import rough_rates
-from ddml.terms.open.pradel import (
-    GrowthFromCounts,
-    RealisedGrowth,
-)
+from ddml.terms.open.pradel import GrowthFromCounts, RealisedGrowth
 
 _FREE = Parameter("lam_free", "start", is_chance=False, per_time="compounds", links=("log",))
 _SLOTS = (

@@ -15,21 +15,13 @@ from ddml.arrays import Array
 from ddml.core.fit import Fit
 from ddml.core.problem import Doubt, Fitted
 from ddml.design.formula import crossed
-from ddml.errors import (
-    DataWarning,
-    DdmlWarning,
-    ModelError,
-    RangeWarning,
-    ReliabilityWarning,
-)
+from ddml.errors import DataWarning, DdmlWarning, ModelError, RangeWarning, ReliabilityWarning
 from ddml.models.base import call_of, problem_of, remade
 from ddml.models.open.pradel import Pradel
 from ddml.results.criteria import criterion_of
 from ddml.results.results import Results, fit_of
 from ddml.terms.captures.data import Captures
-from ddml.terms.open.pradel import (
-    GrowthFromCounts,
-)
+from ddml.terms.open.pradel import GrowthFromCounts
 
 
 class _Test(NamedTuple):
@@ -182,9 +174,10 @@ def _wald_test_of_one(fit: Fit[Captures], name: str) -> _Test:
     design, solution = fit.problem.design, fit.solution
     block = design.blocks[name]
     indices = np.arange(design.size)[design.slices[name]][block.predictor.fixed_span]
-    if not solution.curvature.determines(np.eye(design.size)[indices]).all():
+    if not solution.curvature.determines(contrasts := np.equal.outer(indices, np.arange(design.size)) * 1.0).all():
         raise ModelError(f"The data do not determine {name}, so it has no test. Simplify phi or p.")
     gaps = solution.maximum.point[indices] - block.coordinates_near(1.0)[block.predictor.fixed_span]
-    statistic = float(gaps @ np.linalg.solve(solution.root[indices] @ solution.root[indices].T, gaps))
+    root = solution.errors(contrasts)
+    statistic = float(gaps @ np.linalg.solve(root @ root.T, gaps))
     spare = max(int(np.isfinite(_ratios(fit)).sum()) - len(indices), 1)
     return _Test(statistic, len(indices), float(fdtrc(len(indices), spare, statistic / len(indices))), np.nan, np.nan)

@@ -15,19 +15,12 @@ from ddml.design.design import Reals
 from ddml.design.formula import crossed
 from ddml.design.parameter import GAMMA, LAM, PHI, F, P, Parameter
 from ddml.design.strata import JUST_CAUGHT, MIXTURE
-from ddml.errors import (
-    ModelError,
-)
+from ddml.errors import ModelError
 from ddml.models.base import given
 from ddml.terms.captures.data import Captures, observed_captures
 from ddml.terms.captures.entry import draw_from_entries
-from ddml.terms.captures.recaptures import (
-    Recaptures,
-    of_histories,
-)
-from ddml.terms.captures.requirements import (
-    require_resightings,
-)
+from ddml.terms.captures.recaptures import Recaptures, of_histories
+from ddml.terms.captures.requirements import require_resightings
 from ddml.terms.captures.starts import per_unit, rough_rates
 from ddml.terms.captures.transforms import Capture, OverIntervals
 from ddml.terms.combinations import INDIVIDUAL

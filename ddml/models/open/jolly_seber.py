@@ -13,18 +13,9 @@ from ddml.core.closed_form import ClosedForm
 from ddml.core.layout import class_labels
 from ddml.data.count_table import checked_counts
 from ddml.data.histories import Histories
-from ddml.errors import (
-    ModelError,
-    ReliabilityWarning,
-    listing,
-    warn,
-)
+from ddml.errors import ModelError, ReliabilityWarning, listing, warn
 from ddml.results.jolly_seber import JollySeberResults
-from ddml.terms.captures.requirements import (
-    checked_by,
-    single_state,
-    warn_of_unmarked,
-)
+from ddml.terms.captures.requirements import checked_by, single_state, warn_of_unmarked
 
 
 class JollySeber:

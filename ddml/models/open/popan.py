@@ -14,21 +14,12 @@ from ddml.design.links import LINKS
 from ddml.design.parameter import PHI, P, Parameter
 from ddml.design.specification import by_parameter
 from ddml.design.strata import JUST_CAUGHT, MIXTURE
-from ddml.errors import (
-    DataWarning,
-    warn,
-)
+from ddml.errors import DataWarning, warn
 from ddml.models.base import FormulaModel, given
 from ddml.models.open.description import OF_POPULATION
 from ddml.terms.captures.entry import draw_from_entries
-from ddml.terms.captures.recaptures import (
-    LossesAsGiven,
-    Recaptures,
-    of_histories,
-)
-from ddml.terms.captures.requirements import (
-    single_state,
-)
+from ddml.terms.captures.recaptures import LossesAsGiven, Recaptures, of_histories
+from ddml.terms.captures.requirements import single_state
 from ddml.terms.captures.transforms import Capture, OverIntervals
 from ddml.terms.combinations import INDIVIDUAL
 from ddml.terms.open import superpopulation

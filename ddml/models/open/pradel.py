@@ -11,9 +11,7 @@ from ddml.data.histories import Histories
 from ddml.data.views import Encounters
 from ddml.models.base import FormulaModel, given
 from ddml.models.open.description import OF_POPULATION, SLOTS, growth_formula, pradel
-from ddml.terms.captures.requirements import (
-    single_state,
-)
+from ddml.terms.captures.requirements import single_state
 
 
 class Pradel(FormulaModel):

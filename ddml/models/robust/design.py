@@ -18,18 +18,11 @@ from ddml.design.block import Block
 from ddml.design.parameter import BOUNDED_LINKS, PHI, P, Parameter
 from ddml.design.specification import Specification
 from ddml.design.strata import Strata
-from ddml.errors import (
-    ModelError,
-)
+from ddml.errors import ModelError
 from ddml.models.base import FormulaModel, given
 from ddml.terms.captures.data import Captures, observed_captures
-from ddml.terms.captures.recaptures import (
-    LossesAsGiven,
-    of_histories,
-)
-from ddml.terms.captures.requirements import (
-    robust,
-)
+from ddml.terms.captures.recaptures import LossesAsGiven, of_histories
+from ddml.terms.captures.requirements import robust
 from ddml.terms.captures.transforms import OverIntervals
 from ddml.terms.hidden.states import StateRecaptures, emigration
 from ddml.terms.periods import sizes

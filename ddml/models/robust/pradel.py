@@ -10,17 +10,12 @@ from ddml.core.layout import Slot
 from ddml.core.problem import Description
 from ddml.data.histories import Histories
 from ddml.data.views import Encounters
-from ddml.errors import (
-    ModelError,
-    choices,
-)
+from ddml.errors import ModelError, choices
 from ddml.models.base import given
 from ddml.models.open.description import OF_POPULATION, growth_formula, pradel
 from ddml.models.open.pradel import Pradel
 from ddml.terms.captures.data import Captures
-from ddml.terms.captures.requirements import (
-    robust,
-)
+from ddml.terms.captures.requirements import robust
 from ddml.terms.periods import sizes
 from ddml.terms.periods.within import with_periods
 

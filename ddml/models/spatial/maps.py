@@ -9,11 +9,7 @@ import pandas as pd
 
 from ddml.core.fit import Fit
 from ddml.design.formula import LINEAR
-from ddml.errors import (
-    ModelError,
-    label,
-    listing,
-)
+from ddml.errors import ModelError, label, listing
 from ddml.plots.figures import curve_plot, map_plot
 from ddml.results.plotting import GRID, needed_variables, plot_fit, prediction_grid, with_predictions
 from ddml.terms.spatial.derived import density_moments, traces

@@ -24,12 +24,7 @@ from ddml.design.parameter import PHI, Parameter
 from ddml.design.specification import Specification
 from ddml.design.strata import Strata
 from ddml.design.time_covariates import align_time_covariates
-from ddml.errors import (
-    DataError,
-    ModelError,
-    ReliabilityWarning,
-    warn,
-)
+from ddml.errors import DataError, ModelError, ReliabilityWarning, warn
 from ddml.models.base import FormulaModel
 from ddml.models.spatial.maps import plot_rate
 from ddml.models.spatial.results import SpatialResults

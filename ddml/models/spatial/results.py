@@ -10,12 +10,7 @@ import numpy as np
 import pandas as pd
 
 from ddml.arrays import Seed
-from ddml.errors import (
-    ModelError,
-    ReliabilityWarning,
-    listing,
-    warn,
-)
+from ddml.errors import ModelError, ReliabilityWarning, listing, warn
 from ddml.inference.estimates import normal_quantile
 from ddml.inference.parallel import Jobs, parallel_map
 from ddml.inference.resampling import check_failures, resample_seeds

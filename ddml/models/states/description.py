@@ -13,18 +13,9 @@ from ddml.core.problem import Description, Doubt, Fitted, Problem, Starts
 from ddml.data.histories import as_names
 from ddml.data.periods import by_period, period_slots
 from ddml.data.views import Encounters
-from ddml.errors import (
-    DataError,
-    DataWarning,
-    ModelError,
-    ReliabilityWarning,
-    listing,
-    warn,
-)
+from ddml.errors import DataError, DataWarning, ModelError, ReliabilityWarning, listing, warn
 from ddml.terms.captures.data import Captures
-from ddml.terms.captures.recaptures import (
-    of_histories,
-)
+from ddml.terms.captures.recaptures import of_histories
 from ddml.terms.captures.transforms import OverIntervals
 from ddml.terms.hidden.states import StateRecaptures
 from ddml.terms.periods.within import with_periods

@@ -20,20 +20,13 @@ from ddml.data.views import Encounters
 from ddml.design.links import LINKS
 from ddml.design.parameter import BOUNDED_LINKS, PHI, Parameter
 from ddml.design.strata import STATE, Variants
-from ddml.errors import (
-    ModelError,
-    choices,
-)
+from ddml.errors import ModelError, choices
 from ddml.inference.solution import Quantity
 from ddml.models.base import FormulaModel
 from ddml.models.states.description import of_states, state_names, warn_of_slips
 from ddml.terms.captures.data import Captures, observed_captures
-from ddml.terms.captures.recaptures import (
-    LossesAsGiven,
-)
-from ddml.terms.captures.requirements import (
-    checked_histories,
-)
+from ddml.terms.captures.recaptures import LossesAsGiven
+from ddml.terms.captures.requirements import checked_histories
 from ddml.terms.captures.transforms import Recapture
 from ddml.terms.hidden.states import StateRecaptures, movement
 

@@ -17,17 +17,11 @@ from ddml.data.histories import Histories, as_names
 from ddml.data.views import Encounters
 from ddml.design.parameter import BOUNDED_LINKS, GAMMA, Parameter
 from ddml.design.strata import STATE, Variants
-from ddml.errors import (
-    DataError,
-    ModelError,
-    choices,
-)
+from ddml.errors import DataError, ModelError, choices
 from ddml.models.base import FormulaModel
 from ddml.models.states.description import of_states, state_names, warn_of_slips
 from ddml.terms.captures.data import Captures, observed_captures
-from ddml.terms.captures.requirements import (
-    checked_histories,
-)
+from ddml.terms.captures.requirements import checked_histories
 from ddml.terms.captures.transforms import Capture
 from ddml.terms.hidden import origins
 from ddml.terms.hidden.states import StateRecaptures

@@ -14,15 +14,8 @@ from ddml.design.parameter import PHI, Parameter
 from ddml.design.strata import JUST_CAUGHT, MIXTURE
 from ddml.models.base import FormulaModel, given
 from ddml.terms.captures.data import observed_captures
-from ddml.terms.captures.recaptures import (
-    LossesAsGiven,
-    Recaptures,
-    draw_from_releases,
-    of_histories,
-)
-from ddml.terms.captures.requirements import (
-    single_state,
-)
+from ddml.terms.captures.recaptures import LossesAsGiven, Recaptures, draw_from_releases, of_histories
+from ddml.terms.captures.requirements import single_state
 from ddml.terms.captures.transforms import OverIntervals, Recapture
 from ddml.terms.combinations import INDIVIDUAL
 

@@ -13,14 +13,8 @@ from ddml.data.views import Encounters
 from ddml.design.parameter import GAMMA, Parameter
 from ddml.models.base import FormulaModel
 from ddml.terms.captures.data import observed_captures
-from ddml.terms.captures.recaptures import (
-    Recaptures,
-    draw_from_releases,
-    of_histories,
-)
-from ddml.terms.captures.requirements import (
-    single_state,
-)
+from ddml.terms.captures.recaptures import Recaptures, draw_from_releases, of_histories
+from ddml.terms.captures.requirements import single_state
 from ddml.terms.captures.transforms import OverIntervals, Recapture, ReverseTime
 
 

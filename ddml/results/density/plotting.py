@@ -12,6 +12,7 @@ from ddml.design.formula import LINEAR
 from ddml.errors import ModelError, choices, label
 from ddml.expressions import chosen_rows
 from ddml.inference.estimates import normal_quantile
+from ddml.inference.matrices import row_norms
 from ddml.plots.figures import axis_title, cross_plot
 from ddml.results.plotting import GRID, needed_variables, prediction_grid, with_predictions
 from ddml.terms.captures.data import Captures
@@ -30,7 +31,7 @@ def plot_on_density(fit: Fit[Captures], name: str, subset: str | None, alpha: fl
     density = fit.estimates_of(
         replace(fit.quantity(name), function=lambda at: feedback.density(feedback.reals(at)["log_index"][:, :-1]))
     )
-    reach = normal_quantile(alpha) * np.linalg.norm(density.cov_root, axis=1)
+    reach = normal_quantile(alpha) * row_norms(density.cov_root)
     points = rates.assign(x=density.values, x_lower=density.values - reach, x_upper=density.values + reach)
     if name == feedback.driver:
         # The first interval has a parameter of its own.

@@ -9,13 +9,14 @@ from scipy.special import ndtr
 from ddml.arrays import Array, Seed
 from ddml.core.fit import Fit
 from ddml.core.problem import Density, Null
+from ddml.core.stack import laplace_of
 from ddml.design.formula import SQUARED
 from ddml.errors import ModelError, choices
 from ddml.inference.estimates import normal_quantile
+from ddml.inference.mixed.refitting import refit
+from ddml.inference.mixed.scoring import ZERO_SD
 from ddml.inference.parallel import Jobs
-from ddml.inference.refitting import refit
 from ddml.inference.resampling import resample_seeds
-from ddml.inference.scoring import ZERO_SD
 from ddml.results.density.interval import DensityInterval, Trials, inverted_test
 from ddml.results.density.test import ALTERNATIVES, DensityTest, bootstrap_test
 
@@ -54,9 +55,10 @@ def variance_explained(fit: Fit[Any], parameter: str | None) -> float:
         raise ModelError(f"Name one rate. {choices(name, design.slopes)}")
     if "time" not in (terms := design.blocks[name].predictor.random_terms) or fit.marginal is None:
         raise ModelError(f"{name} has no temporal variance to explain. Add (1|time) to its formula.")
-    if (without := refit(fit.problem.laplace(fit.reml), fit.marginal, dict.fromkeys(slopes, 0.0))) is None:
+    without = refit(laplace_of(fit.problem, fit.reml), fit.marginal, dict.fromkeys(slopes, 0.0))
+    if not without.is_found[0]:
         raise ModelError(f"The model without density on {name} did not converge. Simplify the other formulas.")
-    both = np.array([fit.point, without.point])[:, design.sds_of(name)[terms.index("time")]]
+    both = np.array([fit.point, without.point[0]])[:, design.sds_of(name)[terms.index("time")]]
     variances = np.where(both < ZERO_SD, 0.0, both**2)
     with np.errstate(all="ignore"):
         return float(1 - variances[0] / variances[1])

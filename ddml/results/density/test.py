@@ -68,5 +68,8 @@ def bootstrap_test(
 
 
 def simulated_roots(null: Null, seeds: list[np.random.SeedSequence], n_jobs: Jobs, title: str) -> Array:
-    roots = np.array(parallel_map(null.resample, seeds, n_jobs, title))
+    """The stacks do not depend on the number of workers, so neither does the rounding."""
+    size = -(-len(seeds) // -(-len(seeds) // null.stack_size))
+    stacks = [seeds[start : start + size] for start in range(0, len(seeds), size)]
+    roots = np.concatenate(parallel_map(null.resamples, stacks, n_jobs, title))
     return roots[~np.isnan(roots)]

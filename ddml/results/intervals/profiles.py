@@ -12,17 +12,20 @@ import pandas as pd
 
 from ddml.arrays import Array
 from ddml.core.fit import Fit
+from ddml.core.stack import laplace_of
+from ddml.design.links import LINKS, Link
 from ddml.design.predictor import TYPICAL_SD
 from ddml.errors import ConvergenceWarning, ModelError, listing, warn
 from ddml.escaping import printable
 from ddml.inference.estimates import CONFOUNDED, FIXED, Estimates, normal_quantile
 from ddml.inference.maximum import Search
+from ddml.inference.mixed.predictive import Predictive
+from ddml.inference.mixed.profile_ends import profile_ends
+from ddml.inference.mixed.refitting import refit
+from ddml.inference.mixed.scoring import LEAST_SD
 from ddml.inference.parallel import Jobs, parallel_map
-from ddml.inference.penalised_profile import Knot, RowProfile
-from ddml.inference.predictive import predictive_objective
+from ddml.inference.penalised_profile import Knot, Row, RowProfile
 from ddml.inference.profile import profile_end
-from ddml.inference.refitting import refit
-from ddml.inference.scoring import LEAST_SD
 from ddml.inference.solution import Quantity
 from ddml.plots.figures import profile_plot
 from ddml.results.sandwich import warn_if_sandwich
@@ -30,7 +33,7 @@ from ddml.results.sandwich import warn_if_sandwich
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_KNOTS_A_SIDE, _BEYOND = 12, 1.35
+_KNOTS_A_SIDE, _BEYOND, _HESSIAN_CELLS = 12, 1.35, 3_000_000
 # Each end is checked from further starts below this many observations a coefficient, in a model up to this size.
 _SPARSE, _CHEAP, _FURTHER_STARTS = 10, 2000, 6
 
@@ -83,8 +86,11 @@ def profile_intervals(
     z = normal_quantile(alpha) * np.sqrt(fit.solution.c_hat)
     ends = np.tile(np.where(estimates.status == FIXED, estimates.values, np.nan)[:, None], 2)
     rows = np.flatnonzero((estimates.status != FIXED) & (estimates.status != CONFOUNDED))
-    found = parallel_map(partial(_ends, fit, quantity, estimates, z), rows.tolist(), n_jobs, f"Profile of {name}")
-    found_ends, least = np.reshape(found, (-1, 2, 2)).T
+    # Rows are profiled together only with random effects. Each end then keeps a whole Hessian.
+    size = 1 if fit.marginal is None else max(_HESSIAN_CELLS // (2 * len(fit.point) ** 2), 1)
+    stacks = [rows[start : start + size] for start in range(0, len(rows), size)]
+    found = parallel_map(partial(_ends, fit, quantity, estimates, z), stacks, n_jobs, f"Profile of {name}")
+    found_ends, least = np.concatenate([np.empty((0, 2, 2)), *found]).T
     ends[rows] = found_ends.T
     _warn_of_trouble(np.array(estimates.row_names(name))[rows], found_ends.T, least)
     return ends
@@ -97,7 +103,9 @@ def profile_curve(
     title, centre = estimates.row_names(name)[row], float(estimates.values[row])
     if estimates.status[row] in (FIXED, CONFOUNDED):
         raise ModelError(f"{title} is {estimates.status[row]}, so it has no profile. Choose another row.")
-    ends, least = np.array(_ends(fit, quantity, estimates, normal_quantile(alpha) * np.sqrt(fit.solution.c_hat), row)).T
+    ends, least = _ends(
+        fit, quantity, estimates, normal_quantile(alpha) * np.sqrt(fit.solution.c_hat), np.array([row])
+    )[0].T
     _warn_of_trouble(np.array([title]), ends[None], least)
     profile, knots = _row_profile(fit, quantity, estimates, row), []
     for end, guess in zip(ends, _guesses(quantity, estimates, row, 2.0), strict=True):
@@ -111,17 +119,20 @@ def profile_curve(
 
 def deviation_intervals(fit: Fit[Any], alpha: float) -> Array:
     """The two ends for each standard deviation of a random effect, from refits with it held."""
-    laplace, best, ends = fit.problem.laplace(fit.reml), fit.marginal, []
+    laplace, best, ends = laplace_of(fit.problem, fit.reml), fit.marginal, []
     assert best is not None
-    scales, widening = fit.problem.design.to_coefficients[fit.is_sd][:, laplace.sds].diagonal(), fit.solution.c_hat**0.5
+    scales, widening = (
+        fit.problem.design.to_coefficients[fit.is_sd][:, laplace.roles.sds].diagonal(),
+        fit.solution.c_hat**0.5,
+    )
     z, guesses = normal_quantile(alpha) * widening, np.nan_to_num(fit.estimates("sd").se / widening / scales, nan=0.5)
-    for sd, guess in zip(laplace.sds, guesses, strict=True):
+    for sd, guess in zip(laplace.roles.sds, guesses, strict=True):
 
         def drop(value: float, sd: int = sd) -> float:
             found = refit(laplace, best, {sd: max(value, LEAST_SD)})
-            return np.nan if found is None else best.value - found.value
+            return (best.value - found.peak).item()
 
-        ends.append([profile_end(drop, abs(best.point[sd]), z * reach, z, lowest=0.0) for reach in (-guess, guess)])
+        ends.append([profile_end(drop, abs(fit.point[sd]), z * reach, z, lowest=0.0) for reach in (-guess, guess)])
     if np.isnan(ends).any():
         warn("A refit failed, so the profile interval of a standard deviation lacks an end.", ConvergenceWarning)
     return np.array(ends) * scales[:, None]
@@ -135,39 +146,61 @@ def _require_profiles(fit: Fit[Any]) -> None:
     warn_if_sandwich(fit, "A profile")
 
 
+def _predictive(fit: Fit[Any]) -> tuple[Predictive, Array]:
+    """The likelihood to profile with random effects, and a start."""
+    assert fit.marginal is not None
+    laplace, start = laplace_of(fit.problem), fit.point.copy()
+    # At a deviation of 0 the latent values have no pull, and a search would stay there.
+    start[laplace.roles.sds] = np.maximum(start[laplace.roles.sds], TYPICAL_SD / 2)
+    return Predictive(fit.problem.objective, laplace, fit.marginal, fit.solution.maximum.hessian), start
+
+
 def _search(fit: Fit[Any]) -> tuple[Search, Array]:
     """The search along a profile, and a start that is clear of every boundary."""
-    problem, maximum = fit.problem, fit.solution.maximum
     if fit.marginal is None:
-        return Search(problem.objective, 200, problem.is_constrained, 1e-8), maximum.inside
-    laplace, start = problem.laplace(), fit.point.copy()
-    # At a deviation of 0 the latent values have no pull, and a search would stay there.
-    start[laplace.sds] = np.maximum(start[laplace.sds], TYPICAL_SD / 2)
-    return Search(predictive_objective(laplace, fit.marginal, maximum.hessian), 100, False, 1e-5), start
+        return Search(fit.problem.objective, 200, fit.problem.is_constrained, 1e-8), fit.solution.maximum.inside
+    likelihood, start = _predictive(fit)
+    return Search(likelihood.objective, 100, False, 1e-5), start
 
 
-def _ends(fit: Fit[Any], quantity: Quantity, estimates: Estimates, z: float, row: int) -> list[tuple[float, float]]:
-    profile, link = _row_profile(fit, quantity, estimates, row), estimates.link
-    ends = []
-    for guess in _guesses(quantity, estimates, row, z / np.sqrt(fit.solution.c_hat)):
-        end, least = profile.end(guess, z)
-        # A search only approaches the limit of a link.
-        limits = [limit for limit in (link.lowest, link.highest) if abs(end - limit) < 1e-5 * abs(guess)]
-        end = limits[0] if limits else end
-        ends.append((end if estimates.floor is None else float(np.maximum(end, estimates.floor[row])), least))
-    return ends
+def _ends(fit: Fit[Any], quantity: Quantity, estimates: Estimates, z: float, rows: Array) -> Array:
+    """By (row, side): the end, and the least drop that was met on the way to it."""
+    found, link = np.full((len(rows), 2, 2), np.nan), estimates.link
+    if fit.marginal is not None and quantity.outside_errors is None:
+        found = _direct_ends(fit, quantity, estimates, z, rows)
+    for row, sides in zip(rows, found, strict=True):
+        for side, guess in zip(sides, _guesses(quantity, estimates, row, z / np.sqrt(fit.solution.c_hat)), strict=True):
+            if np.isnan(side[0]):
+                side[:] = _row_profile(fit, quantity, estimates, row).end(guess, z)
+            # A search only approaches the limit of a link.
+            end = next(
+                (limit for limit in (link.lowest, link.highest) if abs(side[0] - limit) < 1e-5 * abs(guess)), side[0]
+            )
+            side[0] = end if estimates.floor is None else np.maximum(end, estimates.floor[row])
+    return found
+
+
+def _direct_ends(fit: Fit[Any], quantity: Quantity, estimates: Estimates, z: float, rows: Array) -> Array:
+    """The same by Newton's method, or NaN. It works on the scale of the link, where a profile is nearest a parabola."""
+    (likelihood, start), link = (
+        _predictive(fit),
+        estimates.link if estimates.link.name in ("log", "logit") else LINKS["identity"],
+    )
+    linked = [Row(partial(_of_row, quantity, row, link), fit.problem.cost) for row in rows.repeat(2)]
+    ends, highest = profile_ends(likelihood, linked, np.tile([-1, 1], len(rows)), start, fit.llf - z * z / 2)
+    return np.column_stack([link.values(ends), np.fmin(fit.llf - highest, 0.0)]).reshape(-1, 2, 2)
+
+
+def _of_row(quantity: Quantity, row: int, link: Link, points: Array) -> Array:
+    return link.predictors(quantity.function(points).reshape(len(points), -1)[:, row])
 
 
 def _row_profile(fit: Fit[Any], quantity: Quantity, estimates: Estimates, row: int) -> RowProfile:
     search, start = _search(fit)
-
-    def function(points: Array) -> Array:
-        return quantity.function(points).reshape(len(points), -1)[:, row]
-
     outside = 0.0 if quantity.outside_errors is None else float(np.linalg.norm(quantity.outside_errors[row]))
     return RowProfile(
         search,
-        function,
+        Row(partial(_of_row, quantity, row, LINKS["identity"]), search.objective.cost),
         Knot(float(estimates.values[row]), 0.0, 0.0, start),
         fit.llf,
         outside,

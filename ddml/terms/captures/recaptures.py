@@ -40,6 +40,7 @@ class Recaptures(Term[Captures, Releases]):
     """The Cormack-Jolly-Seber likelihood, with or without a trap response (Pradel 1993)."""
 
     has_trap: bool = False
+    is_stackable = True
 
     def statistics(self, data: Captures, design: Design) -> Releases:
         counts, possible = data.tally, data.layout.strata.can_release(len(data.layout.times))

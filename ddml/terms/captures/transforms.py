@@ -61,7 +61,7 @@ class Capture(Transform):
         return {"capture": p[..., : p.shape[2] // 2] if self.has_trap else p, "recapture": p[:, 1:]}
 
     def backward(self, reals: Reals, made: Reals, gradient: Reals) -> Reals:
-        d_p = np.zeros(reals["p"].shape, reals["p"].dtype)
+        d_p = np.zeros_like(reals["p"], order="C" if 0 in reals["p"].strides else "K")
         d_p[..., : made["capture"].shape[2]] = gradient.get("capture", 0.0)
         d_p[:, 1:] += gradient.get("recapture", 0.0)
         return {"p": d_p}

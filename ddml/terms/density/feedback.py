@@ -35,6 +35,15 @@ class Path(NamedTuple):
     floor_slope: Array
 
 
+class _Rates(NamedTuple):
+    now: Array
+    before: Array
+    phi_predictor: Array
+    phi: Array
+    recruits: Array
+    latent: Array
+
+
 class Feedback:
     """The rates of the density-dependent Pradel model. `driver` is "lam" or "f".
 
@@ -48,7 +57,9 @@ class Feedback:
         self.threshold = _FLOOR / max(1.0, float(intervals.mean()))
         self._fixed_phi = self.blocks["phi"].fixed_cells()
         self._free_phi = np.isnan(self._fixed_phi)
+        self._has_fixed_phi = not self._free_phi.all()
         self._has_losses = bool(np.any(self.blocks["eta"].fixed_cells() != 1))
+        self._has_lag = any(LAGGED in block.predictor.slope_spans for block in self.blocks.values())
         self._later = (np.arange(len(intervals)) > 0)[:, None]
 
     def reals(self, coordinates: Array) -> Reals:
@@ -61,7 +72,8 @@ class Feedback:
         return np.exp(log_index) - 1 if self.is_linear else log_index
 
     def survival(self, predictor: Array, times: int | slice) -> Array:
-        return np.where(self._free_phi[times], self.blocks["phi"].link.values(predictor), self._fixed_phi[times])
+        values = self.blocks["phi"].link.values(predictor)
+        return np.where(self._free_phi[times], values, self._fixed_phi[times]) if self._has_fixed_phi else values
 
     def log_growth(self, lines: dict[str, Line], times: int | slice, now: Array, before: Array) -> Array:
         """Growth after the first interval, before the floor."""
@@ -76,14 +88,12 @@ class Feedback:
         Below the threshold c, recruitment x becomes c / (1 + y + y^2 + y^3) with y = 1 - x / c. That is
         positive, and equals x to the third order at c, so Laplace's approximation stays smooth.
         """
-        short = (lam - phi).real < self.threshold
-        if self.driver == "f":
-            short &= ~self._later[times]
-        if not short.any():
+        if not (short := self._is_short(lam, phi, times)).any():
             return lam, np.ones(1)
-        y = np.where(short, 1 - (lam - phi) / self.threshold, 0.0)
-        series = 1 + y * (1 + y * (1 + y))
-        return np.where(short, phi + self.threshold / series, lam), (1 + y * (2 + 3 * y)) / series**2
+        y, floored, slope = self._shortfall(lam[short], phi[short]), lam.copy(order="K"), np.ones_like(lam)
+        series = _series(y)
+        floored[short], slope[short] = phi[short] + self.threshold / series, (1 + y * (2 + 3 * y)) / series**2
+        return floored, slope
 
     def evaluate(self, kernel: Callable[[Reals], tuple[Array, Reals]], coordinates: Array) -> tuple[Array, Array]:
         path = self._forward(coordinates)
@@ -109,30 +119,49 @@ class Feedback:
         left = anp.log(class_mean(running_product(spared), values))
         return left[:, 1:] - left[:, :-1]
 
-    def _forward(self, coordinates: Array, *, with_floor: bool = False) -> Path:
-        """The floor seldom binds, so the recursion is tried without it first."""
+    def _forward(self, coordinates: Array) -> Path:
         rows = {name: self.design.rows(name, coordinates) for name in self.blocks if name not in ("phi", self.driver)}
-        plain = {name: values[:, self.blocks[name].index] for name, values in rows.items()}
-        first, lines, intervals, every = plain[FIRST], self.lines(coordinates), self._intervals, slice(None)
-        log_index = np.zeros((len(first), len(intervals) + 1, first.shape[2]), first.dtype)
+        plain = {name: self.blocks[name].cells(values) for name, values in rows.items()}
+        first, lines, intervals = plain[FIRST], self.lines(coordinates), self._intervals
+        log_index = np.zeros((len(intervals) + 1, first.shape[2], len(first)), first.dtype).transpose(2, 0, 1)
         if self._has_losses:
             log_index[:, 1:] = self._log_spared(plain)
         log_index[:, 0] = -log_index[:, 1] - intervals[0] * np.log(first[:, 0])
         log_index[:, 1] = 0.0
-        self._run_index(log_index, lines, with_floor)
-        now = self.density(log_index[:, :-1])
-        before = lagged(now)
+        # The floor seldom binds, so the recursion is tried without it, and run again for the members that need it.
+        without_growth = log_index.copy(order="K")
+        self._run_index(log_index, lines, with_floor=False)
+        rates = self._rates(log_index, lines, first)
+        if len(short := np.flatnonzero(self._is_short(rates.latent, rates.phi, slice(None)).any(axis=(1, 2)))):
+            again, of_short = without_growth[short], {name: line.of_members(short) for name, line in lines.items()}
+            self._run_index(again, of_short, with_floor=True)
+            log_index[short] = again
+            for values, redone in zip(rates, self._rates(again, of_short, first[short]), strict=True):
+                values[short] = redone
+        lam, floor_slope = (
+            self.floored(rates.latent, rates.phi, slice(None)) if len(short) else (rates.latent, np.ones(1))
+        )
+        reals = plain | {"phi": rates.phi, "lam": lam, "log_index": log_index, "latent_lam": rates.latent}
+        return Path(reals, rows, lines, rates.now, rates.before, rates.phi_predictor, rates.recruits, floor_slope)
+
+    def _rates(self, log_index: Array, lines: dict[str, Line], first: Array) -> _Rates:
+        now, every = self.density(log_index[:, :-1]), slice(None)
+        before = lagged(now) if self._has_lag else now
         phi_predictor = lines["phi"].at(every, now, before)
         with np.errstate(over="ignore"):
             phi, recruits = self.survival(phi_predictor, every), np.exp(lines[self.driver].at(every, now, before))
-        latent = np.where(self._later, recruits + phi if self.driver == "f" else recruits, first)
-        lam, floor_slope = self.floored(latent, phi, every)
-        if lam is not latent and not with_floor:
-            return self._forward(coordinates, with_floor=True)
-        reals = plain | {"phi": phi, "lam": lam, "log_index": log_index, "latent_lam": latent}
-        return Path(reals, rows, lines, now, before, phi_predictor, recruits, floor_slope)
+        latent = recruits + phi if self.driver == "f" else recruits.copy(order="K")
+        latent[:, :1] = first
+        return _Rates(now, before, phi_predictor, phi, recruits, latent)
 
-    def _run_index(self, log_index: Array, lines: dict[str, Line], with_floor: bool) -> None:
+    def _shortfall(self, lam: Array, phi: Array) -> Array:
+        return 1 - (lam - phi) / self.threshold
+
+    def _is_short(self, lam: Array, phi: Array, times: int | slice) -> Array:
+        short = (lam - phi).real < self.threshold
+        return short & ~self._later[times] if self.driver == "f" else short
+
+    def _run_index(self, log_index: Array, lines: dict[str, Line], *, with_floor: bool) -> None:
         """Add growth to the log index, whose later times come in with their losses alone."""
         intervals, growth = self._intervals, lines[self.driver]
         if self.driver == "lam" and not (self.is_linear or with_floor) and list(growth.slopes) == [LINEAR]:
@@ -142,11 +171,16 @@ class Feedback:
             log_index[:, 1:] = run_forward(0.0, 1 + spans * growth.slopes[LINEAR][:, 1:], steps)
             return
         now = self.density(log_index[:, 0])
+        steady = self.survival(lines["phi"].base, slice(None)) if with_floor and not lines["phi"].slopes else None
         for t in range(1, len(intervals)):
             now, before = self.density(log_index[:, t]), now
             step = self.log_growth(lines, t, now, before)
             if with_floor:
-                step = np.log(self.floored(np.exp(step), self.survival(lines["phi"].at(t, now, before), t), t)[0])
+                phi = self.survival(lines["phi"].at(t, now, before), t) if steady is None else steady[:, t]
+                if (short := self._is_short(lam := np.exp(step), phi, t)).any():
+                    step = np.where(
+                        short, np.log(phi + self.threshold / _series(short * self._shortfall(lam, phi))), step
+                    )
             log_index[:, t + 1] += log_index[:, t] + intervals[t] * step
 
     def _backward(self, path: Path, gradients: Reals) -> tuple[Reals, Array]:
@@ -155,7 +189,8 @@ class Feedback:
         A predictor at t acts directly, and through the index at t + 1.
         """
         phi, lam, latent = (path.reals[name] for name in ("phi", "lam", "latent_lam"))
-        phi_slope = self._free_phi * self.blocks["phi"].link.slope(path.phi_predictor, phi)
+        phi_slope = self.blocks["phi"].link.slope(path.phi_predictor, phi)
+        phi_slope = self._free_phi * phi_slope if self._has_fixed_phi else phi_slope
         # How growth changes with each predictor.
         reaches = {self.driver: self._later * path.floor_slope * path.recruits}
         if self.driver == "f":
@@ -168,7 +203,7 @@ class Feedback:
         onward = {name: step_slope * reach for name, reach in reaches.items()}
 
         # The gradient in log_index[t] is immediate + by_next * that at t + 1, and likewise for a lag from t + 1.
-        immediate, by_next, delayed, delayed_by_next = np.zeros((4, *phi.shape), dtype=phi.dtype)
+        immediate, by_next, delayed, delayed_by_next = (np.zeros_like(phi) for _ in range(4))
         for name, line in path.lines.items():
             for term, slope in line.slopes.items():
                 reach = 2 * path.now * slope if term == SQUARED else slope
@@ -178,7 +213,7 @@ class Feedback:
                     factor += onward[name] * reach
         stretch = path.now + 1 if self.is_linear else 1.0
         by_next = by_next * stretch + self._later
-        if not any(LAGGED in line.slopes for line in path.lines.values()):
+        if not self._has_lag:
             d_index = run_backward(0.0, by_next, immediate * stretch)
         else:
             immediate[:, :-1] += delayed[:, 1:]
@@ -197,6 +232,10 @@ class Feedback:
         through_index = d_steps[:, :1] * self._intervals[0] / latent[:, :1]
         gradients[FIRST] = (gradients["lam"] * path.floor_slope)[:, :1] + through_index
         return direct, d_steps
+
+
+def _series(y: Array) -> Array:
+    return 1 + y * (1 + y * (1 + y))
 
 
 def feedback_of(problem: Problem[Captures]) -> Feedback:

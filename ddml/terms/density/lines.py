@@ -22,6 +22,9 @@ class Line(NamedTuple):
             total = total + slope[:, times] * density_term(term, now, before)
         return total
 
+    def of_members(self, members: Array) -> "Line":
+        return Line(self.base[members], {term: slope[members] for term, slope in self.slopes.items()})
+
 
 def lines_of(design: Design, names: Iterable[str], coordinates: Array) -> dict[str, Line]:
     lines = {}

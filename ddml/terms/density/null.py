@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
 from functools import partial
 from typing import Any, Generic
 
@@ -12,17 +13,23 @@ import numpy as np
 from ddml.arrays import Array
 from ddml.core.parts import Data
 from ddml.core.problem import Fitted, Problem
+from ddml.core.stack import Stack, laplace_of
 from ddml.errors import ModelError
-from ddml.inference.complex_step import jacobian
-from ddml.inference.laplace import Laplace, Marginal
-from ddml.inference.refitting import refit
+from ddml.inference.complex_step import along
+from ddml.inference.matrices import dense
+from ddml.inference.mixed.information import information, stack_size
+from ddml.inference.mixed.laplace import Laplace, Marginal
+from ddml.inference.mixed.refitting import refit, refit_from
+from ddml.inference.stacks import rows_of
 
 # Standard errors that are added to the variance of growth. In simulation, 0 left the test liberal at 5
 # occasions, and 1 made it far too cautious there.
 _CAUTION = 0.5
+# A stack is fitted early if its studies may hold so many capture histories, which keeps its memory in bounds.
+_MOST_HISTORIES = 2_000_000
 
 
-def _from_null(problem: Problem[Any], laplace: Laplace, null: Marginal) -> Marginal | None:
+def _from_null(problem: Problem[Any], laplace: Laplace, null: Marginal) -> Marginal:
     return refit(laplace, null, {}, quick=True)
 
 
@@ -31,18 +38,26 @@ class Population(Generic[Data]):
     """How a model's population is simulated under a null hypothesis, and refitted."""
 
     first_sizes: Callable[[Problem[Data], Array], Array]  # at a point
-    draw: Callable[[Problem[Data], Array, np.random.Generator, Array], Data]  # from such sizes
+    # From such sizes, for each point with its own generator: a study, or why there is none.
+    draw: Callable[[Problem[Data], Array, Sequence[np.random.Generator], Array], Iterable[Data | ModelError]]
     drift: Callable[[Problem[Data], Array], Array]  # the log of growth over the whole study, by (batch, 1)
     noisy_sds: Callable[[Problem[Data], Collection[int]], list[int]]  # those that a null fit must not put too low
-    full_fit: Callable[[Problem[Data], Laplace, Marginal], Marginal | None] = _from_null
+    full_fit: Callable[[Problem[Data], Laplace, Marginal], Marginal] = _from_null
     keeps_latent: bool = True  # whether the latent values that made a study are a good start for its fit
 
 
-def signed_root(gain: float, point: Array, held: dict[int, float]) -> float:
-    """The root of the likelihood ratio, from the full fit's gain and point. It has a sign if one slope is held."""
-    size = np.sqrt(2 * max(gain, 0.0))
+@dataclass(frozen=True)
+class Resample(Generic[Data]):
+    number: int
+    point: Array  # that made it
+    study: Data
+
+
+def signed_roots(gains: Array, points: Array, held: dict[int, float]) -> Array:
+    """Roots of likelihood ratios, from the full fits' gains and points. They have signs if one slope is held."""
+    sizes = np.sqrt(2 * np.maximum(gains, 0.0))
     (index, value), *others = held.items()
-    return float(size if others else np.copysign(size, point[index] - value))
+    return sizes if others else np.copysign(sizes, points[..., index] - value)
 
 
 @dataclass(frozen=True)
@@ -68,28 +83,52 @@ class LaplaceNull(Generic[Data]):
     ) -> LaplaceNull[Data] | None:
         problem, full = fit.problem, fit.marginal
         with np.errstate(all="ignore"):
-            if full is None or (null := refit(problem.laplace(), full, held)) is None:
+            if full is None or not (null := refit(laplace_of(problem), full, held)).is_found[0]:
                 return None
-            truth, sizes = _corrected(population, problem, null, held), population.first_sizes(problem, null.point)
-        root = statistic(problem, full.point) if statistic else signed_root(full.value - null.value, full.point, held)
-        return cls(population, problem, held, truth, sizes, root, null.value - full.value, statistic)
+            truth, sizes = _corrected(population, problem, null, held), population.first_sizes(problem, null.point[0])
+        root = statistic(problem, fit.point) if statistic else signed_roots(full.peak - null.peak, full.point, held)[0]
+        return cls(population, problem, held, truth, sizes, float(root), (null.peak - full.peak).item(), statistic)
 
-    def resample(self, seed: np.random.SeedSequence) -> float:
-        rng, point, latent = np.random.default_rng(seed), self.truth.copy(), self.problem.design.latent
-        point[latent] = rng.standard_normal(len(latent))
-        try:
-            with np.errstate(all="ignore"):
-                drawn = self.population.draw(self.problem, point, rng, self.first_sizes)
-                problem = self.problem.with_data(self.problem.completed(point, rng, drawn))
-        except ModelError:
-            return np.nan
-        laplace = replace(problem.laplace(), by_differences=True)
-        null = refit(laplace, point if self.population.keeps_latent else self.truth, self.held, quick=True)
-        if null is None or (full := self.population.full_fit(problem, laplace, null)) is None:
-            return np.nan
-        if self.statistic:
-            return self.statistic(problem, full.point)
-        return signed_root(full.value - null.value, full.point, self.held)
+    @property
+    def stack_size(self) -> int:
+        return stack_size(self.problem.roles())
+
+    def resamples(self, seeds: Sequence[np.random.SeedSequence]) -> Array:
+        roots, waiting, n_rows = np.full(len(seeds), np.nan), [], 0
+        most_rows = 2 ** len(self.problem.layout.observed.caught.T) * self.problem.layout.n_strata
+        with np.errstate(all="ignore"):
+            for resample in self.drawn(seeds):
+                waiting.append(resample)
+                if (n_rows := n_rows + min(resample.study.nobs, most_rows)) > _MOST_HISTORIES:
+                    roots[[one.number for one in waiting]], waiting, n_rows = self._statistics(waiting), [], 0
+            if waiting:
+                roots[[one.number for one in waiting]] = self._statistics(waiting)
+        return roots
+
+    def drawn(self, seeds: Sequence[np.random.SeedSequence]) -> Iterator[Resample[Data]]:
+        """A study with new random effects for each seed, save those whose population is lost."""
+        rngs, latent = [np.random.default_rng(seed) for seed in seeds], self.problem.design.latent
+        points = np.tile(self.truth, (len(seeds), 1))
+        points[:, latent] = [rng.standard_normal(len(latent)) for rng in rngs]
+        for number, study in enumerate(self.population.draw(self.problem, points, rngs, self.first_sizes)):
+            with suppress(ModelError):
+                if not isinstance(study, ModelError):
+                    yield Resample(number, points[number], self.problem.completed(points[number], rngs[number], study))
+
+    def _statistics(self, resamples: Sequence[Resample[Data]]) -> Array:
+        roots, studies = np.full(len(resamples), np.nan), [one.study for one in resamples]
+        starts = np.array([one.point if self.population.keeps_latent else self.truth for one in resamples])
+        laplace = Stack(self.problem, studies).laplace().rough()
+        null = refit_from(laplace, starts, np.arange(len(studies)), self.held, quick=True)
+        if not null.is_found.any():
+            return roots
+        full = self.population.full_fit(self.problem, laplace, null := rows_of(null, null.is_found))
+        if self.statistic is None:
+            roots[full.study] = signed_roots(full.peak - null.peak, full.point, self.held)
+            return roots
+        for study, point in zip(full.study[full.is_found], full.point[full.is_found], strict=True):
+            roots[study] = self.statistic(self.problem.with_data(studies[study]), point)
+        return roots
 
 
 def _corrected(population: Population[Data], problem: Problem[Data], null: Marginal, held: dict[int, float]) -> Array:
@@ -99,24 +138,25 @@ def _corrected(population: Population[Data], problem: Problem[Data], null: Margi
     the noise, often as 0, so a cautious REML estimate replaces it. The square of an estimated drift is too
     large by its variance, so that is taken off.
     """
-    design, laplace, drift = problem.design, problem.laplace(reml=True), partial(population.drift, problem)
-    restricted = refit(laplace, null.point, held, quick=True)
-    if restricted is None:
+    design, laplace, drift = problem.design, laplace_of(problem, reml=True), partial(population.drift, problem)
+    restricted = refit_from(laplace, null.point, null.study, held, quick=True)
+    if not restricted.is_found[0]:
         # REML needs every fixed effect to be determined. Without it, the other corrections still apply.
-        laplace, restricted = problem.laplace(), null
-    point = restricted.point.copy()
+        laplace, restricted = laplace_of(problem), null
+    point, outer = restricted.point[0].copy(), laplace.roles.outer
     point[design.latent] = 0.0
-    information = laplace.information(restricted)
+    curvature = information(laplace.roles, restricted)[0]
     for sd in population.noisy_sds(problem, held):
-        if information[sd, sd] > 0:
-            point[sd] = np.sqrt(point[sd] ** 2 + _CAUTION * 2 * point[sd] / np.sqrt(information[sd, sd]))
+        if (precision := curvature.diagonal()[np.searchsorted(outer, sd)]) > 0:
+            point[sd] = np.sqrt(point[sd] ** 2 + _CAUTION * 2 * point[sd] / np.sqrt(precision))
 
     if restricted is null:
-        covariance = np.linalg.pinv(information[np.ix_(design.fixed_effects, design.fixed_effects)], 1e-7)
+        places = np.searchsorted(outer, design.fixed_effects)
+        covariance = np.linalg.pinv(curvature[np.ix_(places, places)], 1e-7)
     else:
-        root = restricted.root[np.isin(laplace.inner, design.fixed_effects)]
-        covariance = root @ root.T
-    gradient = jacobian(drift, point, design.n_cells)[0, design.fixed_effects]
+        root = restricted.root.matrix(laplace.roles.inner_blocks)[design.fixed_effects]
+        covariance = dense(root @ root.T)
+    gradient = along(drift, point, np.equal.outer(design.fixed_effects, np.arange(design.size)), design.n_cells)[0]
     value, variance = drift(point[None]).item(), gradient @ covariance @ gradient
     if variance > 0:
         change = np.sign(value) * np.sqrt(max(value**2 - variance, 0.0)) - value

@@ -1,16 +1,35 @@
 """A population whose rates follow its realised size, simulated as counts of each capture history."""
 
+import copy
+from collections.abc import Iterator, Sequence
+from itertools import pairwise
+from typing import NamedTuple
+
 import numpy as np
 
 from ddml.arrays import Array
 from ddml.core.problem import Problem
+from ddml.core.stack import laplace_of
 from ddml.errors import ModelError
+from ddml.inference.stacks import joined, rows_of
 from ddml.terms.captures.data import Captures
 from ddml.terms.density.feedback import FIRST, feedback_of
 from ddml.terms.open.growth import per_animal_seen
 from ddml.terms.open.pradel import trajectory_of
 
 _MOST_ANIMALS = 1e9
+# Studies are simulated side by side while all their histories together have no more cells than this.
+_MOST_CELLS = 20_000_000
+_UNBOUNDED = "The simulated population grew without bound. Use a slope on density that is not positive."
+
+
+class _Rows(NamedTuple):
+    """Animals with one history, in one hidden class of one stratum. Each study's unmarked animals lead its rows."""
+
+    study: Array
+    cell: Array
+    caught: Array
+    animals: Array
 
 
 def first_sizes(problem: Problem[Captures], point: Array) -> Array:
@@ -21,63 +40,143 @@ def draw_from_data(problem: Problem[Captures], point: Array, rng: np.random.Gene
     """From the first sizes that the data give the population under these coefficients."""
     centre = point.copy()
     centre[problem.design.latent] = 0.0
-    mode = problem.laplace().at(centre)
-    if not np.all((initial := first_sizes(problem, centre if mode is None else mode.point)) < _MOST_ANIMALS):
+    mode = laplace_of(problem).at(centre[None])
+    if not np.all((initial := first_sizes(problem, mode.point[0] if mode.is_found[0] else centre)) < _MOST_ANIMALS):
         raise ModelError("Cannot simulate: under these coefficients the data give no first population size.")
-    return draw_population(problem, point, rng, initial)
+    (study,) = draw_populations(problem, point[None], [rng], initial)
+    if isinstance(study, ModelError):
+        raise study
+    return study
 
 
-def draw_population(problem: Problem[Captures], point: Array, rng: np.random.Generator, initial: Array) -> Captures:
-    """Births are Poisson in the animals left after each occasion. Density is size over that at the second.
-
-    Strata that share their first growth rate are one population, and share its density.
-    """
+def draw_populations(
+    problem: Problem[Captures], points: Array, rngs: Sequence[np.random.Generator], initial: Array
+) -> Iterator[Captures | ModelError]:
+    """A study for each point. Each has its own generator, so it is the same whichever others are drawn with it."""
     if problem.data.is_scaffold:
-        return problem.data
-    rates, values, intervals = feedback_of(problem), problem.values(point[None]), problem.layout.intervals
-    lines, population, n_strata = rates.lines(point[None]), rates.blocks[FIRST].index[0], len(initial)
-    missed_last, caught_last, eta = values["capture"], values["recapture"][..., -n_strata:], values["eta"][0]
-    shares = values.get("shares", np.ones((1, 1, n_strata)))[0]
-    entering = shares[:, None] * trajectory_of(values).entries if len(shares) > 1 else np.ones((1, *eta.shape))
-    # A row is the living animals with one history, in one hidden class of one stratum. The first are unmarked.
-    alive, cell = _among_classes(initial.astype(np.int64), shares, rng), np.arange(n_unmarked := shares.size)
-    caught, ended, present, sizes = np.zeros((n_unmarked, len(intervals) + 1), dtype=bool), [], [], []
+        yield from [problem.data] * len(points)
+        return
+    states = [copy.copy(rng.bit_generator.state) for rng in rngs]
+    if (outcome := _lives(problem, points, rngs, initial)) is None:
+        for rng, state in zip(rngs, states, strict=True):
+            rng.bit_generator.state = state
+        for half in (slice(len(rngs) // 2), slice(len(rngs) // 2, None)):
+            yield from draw_populations(problem, points[half], rngs[half], initial)
+        return
+    ended, present, is_bounded = outcome
+    source = problem.layout.strata.example[ended.cell % len(initial)]
+    for number, span in enumerate(_spans(ended.study, len(rngs))):
+        try:
+            if not is_bounded[number]:
+                raise ModelError(_UNBOUNDED)
+            known = {"is_individual": False, "sizes": present[number]}
+            yield problem.data.drawn(ended.caught[span], ended.animals[span], source[span], **known)
+        except ModelError as error:
+            yield error
+
+
+def _lives(
+    problem: Problem[Captures], points: Array, rngs: Sequence[np.random.Generator], initial: Array
+) -> tuple[_Rows, Array, Array] | None:
+    """The finished histories, the true sizes, and which populations stayed bounded; or None if they are too many.
+
+    Births are Poisson in the animals left after each occasion. Density is size over that at the second. Strata that
+    share their first growth rate are one population, and share its density.
+    """
+    rates, values, intervals = feedback_of(problem), problem.values(points), problem.layout.intervals
+    lines, population, (n_studies, n_strata) = (
+        rates.lines(points),
+        rates.blocks[FIRST].index[0],
+        (len(rngs), len(initial)),
+    )
+    shares = values.get("shares", np.ones((n_studies, 1, n_strata)))
+    missed_last, caught_last, eta, entries = (
+        rate.reshape(*shares.shape[:2], *rate.shape[1:])
+        for rate in (
+            values["capture"],
+            values["recapture"][..., -n_strata:],
+            values["eta"],
+            trajectory_of(values).entries,
+        )
+    )
+    study, cell = np.divmod(np.arange(shares.size), shares[0].size)
+    first = _among_classes(np.tile(initial.astype(np.int64), (n_studies, 1)), shares, rngs)
+    alive = _Rows(study, cell, np.zeros((shares.size, len(intervals) + 1), dtype=bool), first)
+    ended: list[_Rows] = []
+    present, sizes, is_bounded = [], [], np.ones(n_studies, dtype=bool)
+
+    def by_stratum(rows: _Rows) -> Array:
+        return np.bincount(rows.study * n_strata + rows.cell % n_strata, rows.animals).reshape(n_studies, n_strata)
+
     for t in range(len(intervals) + 1):
-        kind, stratum = np.divmod(cell, n_strata)
-        present.append(np.bincount(stratum, alive))
-        sizes.append(np.maximum(np.bincount(population, present[t])[population], 1.0)[None])
-        p = np.where(caught[:, t - 1], caught_last[kind, t - 1, stratum], missed_last[kind, t, stratum])
-        taken = rng.binomial(alive, p)
-        rows = np.flatnonzero(taken)
-        marked = caught[rows]
-        marked[:, t] = True
-        lost = rng.binomial(taken[rows], 1 - eta[t, stratum[rows]]) if t < len(intervals) else 0 * rows
-        ended.append((marked, -lost, cell[rows]))
-        alive = np.concatenate([alive - taken, taken[rows] - lost])
-        caught, cell = np.concatenate([caught, marked]), np.concatenate([cell, cell[rows]])
+        present.append(by_stratum(alive))
+        sizes.append(
+            np.maximum([np.bincount(population, row) for row in present[t]] if n_strata > 1 else present[t], 1.0)[
+                :, population
+            ]
+        )
+        (kind, stratum), study = np.divmod(alive.cell, n_strata), alive.study
+        p = np.where(
+            alive.caught[:, t - 1], caught_last[study, kind, t - 1, stratum], missed_last[study, kind, t, stratum]
+        )
+        taken = _binomial(rngs, study, alive.animals, p)
+        marked = rows_of(alive._replace(animals=taken), np.flatnonzero(taken))
+        marked.caught[:, t] = True
+        if t < len(intervals) and np.any(eta[:, 0, t] < 1):
+            lost = _binomial(rngs, marked.study, marked.animals, 1 - eta[marked.study, 0, t, marked.cell % n_strata])
+            ended.append(rows_of(marked._replace(animals=-lost), lost > 0))
+            marked = marked._replace(animals=marked.animals - lost)
+        alive = _by_study([alive._replace(animals=alive.animals - taken), marked])
+        is_marked = alive.caught.any(axis=1)
         if t == len(intervals):
             break
 
-        logs = [np.log(sizes[at] / sizes[1]) for at in (t, t - 1)] if t else [values["log_index"][:1, 0]] * 2
-        (now, before), stratum = map(rates.density, logs), cell % n_strata
+        logs = (
+            [np.log(sizes[at] / sizes[1]) for at in (t, t - 1)]
+            if t
+            else [values["log_index"][:: shares.shape[1], 0]] * 2
+        )
+        now, before = map(rates.density, logs)
         phi = rates.survival(lines["phi"].at(t, now, before), t)
-        lam = rates.floored(np.exp(rates.log_growth(lines, t, now, before)) if t else values[FIRST][0], phi, t)[0]
-        births = np.bincount(stratum, alive) * (lam[0] ** intervals[t] - phi[0] ** intervals[t])
-        if not np.all(births < _MOST_ANIMALS):
-            raise ModelError(
-                "The simulated population grew without bound. Use a slope on density that is not positive."
-            )
-        survivors = rng.binomial(alive, phi[0, stratum] ** intervals[t])
-        ended.append((caught[n_unmarked:], (alive - survivors)[n_unmarked:], cell[n_unmarked:]))
-        survivors[:n_unmarked] += _among_classes(rng.poisson(births), entering[:, t], rng)
-        kept = (survivors > 0) | (np.arange(len(alive)) < n_unmarked)
-        caught, alive, cell = caught[kept], survivors[kept], cell[kept]
-    ended.append((caught[n_unmarked:], alive[n_unmarked:], cell[n_unmarked:]))
-    caught, freq, cell = map(np.concatenate, zip(*ended, strict=True))
-    source, seen = problem.layout.strata.example[cell % n_strata], freq != 0
-    return problem.data.drawn(caught[seen], freq[seen], source[seen], is_individual=False, sizes=np.array(present))
+        lam = np.exp(rates.log_growth(lines, t, now, before)) if t else values[FIRST][:: shares.shape[1], 0]
+        births = by_stratum(alive) * (rates.floored(lam, phi, t)[0] ** intervals[t] - (phi := phi ** intervals[t]))
+        is_bounded &= np.all(births < _MOST_ANIMALS, axis=1)
+        chances = np.where(is_bounded[:, None], phi, 0.0)[alive.study, alive.cell % n_strata]
+        survivors = _binomial(rngs, alive.study, alive.animals, chances)
+        ended.append(
+            rows_of(alive._replace(animals=alive.animals - survivors), is_marked & (survivors < alive.animals))
+        )
+        means = np.where(is_bounded[:, None], births, 0.0)
+        born = np.array(
+            [rng.poisson(mean) for rng, mean in zip(rngs, means if n_strata > 1 else means[:, 0], strict=True)]
+        )
+        survivors[~is_marked] += _among_classes(born.reshape(means.shape), shares * entries[:, :, t], rngs)
+        alive = rows_of(alive._replace(animals=survivors), (survivors > 0) | ~is_marked)
+        if n_studies > 1 and sum(rows.caught.size for rows in (alive, *ended)) > _MOST_CELLS:
+            return None
+    return _by_study([*ended, rows_of(alive, is_marked & (alive.animals > 0))]), np.stack(present, axis=1), is_bounded
 
 
-def _among_classes(animals: Array, weights: Array, rng: np.random.Generator) -> Array:
-    """Each stratum's animals, shared out by weights that are by (class, stratum)."""
-    return animals if len(weights) == 1 else rng.multinomial(animals, (weights / weights.sum(axis=0)).T).T.ravel()
+def _by_study(parts: Sequence[_Rows]) -> _Rows:
+    rows = joined(parts)
+    order = np.argsort(rows.study, kind="stable")
+    return _Rows(*(np.take(column, order, axis=0) for column in rows))
+
+
+def _spans(study: Array, n_studies: int) -> list[slice]:
+    return [slice(*ends) for ends in pairwise(np.searchsorted(study, np.arange(n_studies + 1)).tolist())]
+
+
+def _binomial(rngs: Sequence[np.random.Generator], study: Array, animals: Array, chances: Array) -> Array:
+    spans = _spans(study, len(rngs))
+    return np.concatenate([rng.binomial(animals[span], chances[span]) for rng, span in zip(rngs, spans, strict=True)])
+
+
+def _among_classes(animals: Array, weights: Array, rngs: Sequence[np.random.Generator]) -> Array:
+    """Animals by (study, stratum), shared out by weights that are by (study, class, stratum)."""
+    if weights.shape[1] == 1:
+        return animals.ravel()
+    chances = np.nan_to_num(weights / weights.sum(axis=1, keepdims=True))
+    return np.ravel(
+        [rng.multinomial(*draw).T for rng, *draw in zip(rngs, animals, chances.swapaxes(1, 2), strict=True)]
+    )

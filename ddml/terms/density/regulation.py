@@ -16,7 +16,7 @@ from ddml.design.parameter import BOUNDED_LINKS, LAM, F, Parameter
 from ddml.design.specification import Specification
 from ddml.design.strata import Strata
 from ddml.errors import ModelError, listing
-from ddml.inference.scoring import ZERO_SD
+from ddml.inference.mixed.scoring import ZERO_SD
 from ddml.inference.solution import Quantity
 from ddml.terms.captures.data import Captures
 from ddml.terms.captures.starts import per_unit, rough_rates
@@ -24,7 +24,7 @@ from ddml.terms.density import second_starts
 from ddml.terms.density.equilibrium import equilibrium
 from ddml.terms.density.feedback import FIRST, Feedback, feedback_of
 from ddml.terms.density.null import LaplaceNull, Population
-from ddml.terms.density.population import draw_from_data, draw_population, first_sizes
+from ddml.terms.density.population import draw_from_data, draw_populations, first_sizes
 
 BIASED_SLOPE = (
     "A slope on density is biased downward, and its Wald test above is too liberal, most of all for growth. Use "
@@ -50,7 +50,7 @@ def with_density(
 ) -> Description[Captures]:
     """Classes by the columns `apart` are populations of their own, whose index is 1 at the occasion `reference`."""
     driver = "f" if "f" in description.formulas else "lam"
-    population = Population(first_sizes, draw_population, _drift, _growth_sds, second_starts.freed)
+    population = Population(first_sizes, draw_populations, _drift, _growth_sds, second_starts.freed)
     return (
         replace(description, slots=density_slots(description.slots))
         .without(transforms=["growth"])

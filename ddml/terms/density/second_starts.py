@@ -10,8 +10,10 @@ random effect has two maxima as well, and gets a second start at a negative slop
 import numpy as np
 
 from ddml.core.problem import Problem
-from ddml.inference.laplace import Laplace, Marginal
-from ddml.inference.refitting import refit, with_typical_sds
+from ddml.inference.mixed.information import information
+from ddml.inference.mixed.laplace import Laplace, Marginal
+from ddml.inference.mixed.refitting import QUICK_MODE, keep_higher, refit, refit_from, with_typical_sds
+from ddml.inference.stacks import joined, rows_of, set_rows
 from ddml.terms.captures.data import Captures
 from ddml.terms.density.feedback import feedback_of
 
@@ -29,28 +31,32 @@ def from_null(problem: Problem[Captures], laplace: Laplace, found: Marginal) -> 
         return None
     if not design.sds_of(driver):
         return _from_negative(laplace, found, slopes[0], quick=False)
-    outer = laplace.outer(design.size)
-    variances = np.diag(np.linalg.pinv(laplace.information(found)[np.ix_(outer, outer)]))
-    if np.all(found.point[slopes] < -_CLEAR * np.sqrt(np.abs(variances[np.searchsorted(outer, slopes)]))):
+    variances = np.diag(np.linalg.pinv(information(laplace.roles, found)[0], hermitian=True))
+    if np.all(
+        found.point[0, slopes] < -_CLEAR * np.sqrt(np.abs(variances[np.searchsorted(laplace.roles.outer, slopes)]))
+    ):
         return None
     null = refit(laplace, found, dict.fromkeys(slopes, 0.0), quick=True)
-    return None if null is None else refit(laplace, null, {})
+    return refit(laplace, null, {}) if null.is_found[0] else None
 
 
-def freed(problem: Problem[Captures], laplace: Laplace, null: Marginal) -> Marginal | None:
-    """The quick fit of a resample's full model, given that of its null."""
-    design, driver = problem.design, feedback_of(problem).driver
-    found = [refit(laplace, null, {}, quick=True)]
-    if found[0] is not None and found[0].value < null.value + 0.03:
-        # The null may sit on a shoulder, which only a careful search leaves.
-        found[0] = refit(laplace, found[0], {})
-    if np.any(null.point[design.sds_of(driver)] < _SMALL_SD):
-        found.append(refit(laplace, with_typical_sds(laplace, null.point, laplace.sds), {}, quick=True))
+def freed(problem: Problem[Captures], laplace: Laplace, null: Marginal) -> Marginal:
+    """The quick fits of resamples' full models, given those of their nulls."""
+    design, driver, n_rows = problem.design, feedback_of(problem).driver, len(null.value)
+    starts, trapped = [null], np.flatnonzero((null.point[:, design.sds_of(driver)] < _SMALL_SD).any(axis=1))
+    if len(trapped):
+        shaken = with_typical_sds(laplace, null.point[trapped], laplace.roles.sds)
+        starts.append(laplace.rough(QUICK_MODE).at(shaken, null.study[trapped]))
+    both = refit(laplace, joined(starts), {}, quick=True)
+    full, others = rows_of(both, slice(n_rows)), rows_of(both, slice(n_rows, None))
+    # The null may sit on a shoulder, which only a careful search leaves.
+    if (is_near := full.peak < null.peak + 0.03).any():
+        set_rows(full, is_near, refit(laplace, rows_of(full, is_near), {}))
+    keep_higher(full, trapped, others)
     if not design.sds_of(driver) and driver in design.slopes:
-        found.append(_from_negative(laplace, null, design.slopes[driver][0], quick=True))
-    return max(filter(None, found), key=lambda marginal: marginal.value, default=None)
+        keep_higher(full, np.arange(n_rows), _from_negative(laplace, null, design.slopes[driver][0], quick=True))
+    return full
 
 
-def _from_negative(laplace: Laplace, near: Marginal, slope: int, *, quick: bool) -> Marginal | None:
-    held = refit(laplace, near.point, {slope: -1.0}, quick=True)
-    return None if held is None else refit(laplace, held, {}, quick=quick)
+def _from_negative(laplace: Laplace, near: Marginal, slope: int, *, quick: bool) -> Marginal:
+    return refit(laplace, refit_from(laplace, near.point, near.study, {slope: -1.0}, quick=True), {}, quick=quick)

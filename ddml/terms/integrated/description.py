@@ -11,20 +11,21 @@ from ddml.core import quantities
 from ddml.core.layout import Layout, slots
 from ddml.core.problem import Density, Description, Doubt, Fitted, Problem, Search, Starts
 from ddml.design.block import Block
+from ddml.design.design import Design
 from ddml.design.formula import LINEAR
 from ddml.design.links import LINKS
 from ddml.design.parameter import BOUNDED_LINKS, LAM, Parameter
 from ddml.design.specification import Specification
 from ddml.design.strata import Strata
 from ddml.errors import ModelError, ReliabilityWarning
-from ddml.inference.scoring import ZERO_SD
+from ddml.inference.mixed.scoring import ZERO_SD
 from ddml.inference.solution import Quantity
 from ddml.inference.status import Range
 from ddml.terms.density.null import LaplaceNull, Population
 from ddml.terms.density.regulation import BIASED_SLOPE
 from ddml.terms.integrated.conflict import conflict
-from ddml.terms.integrated.draws import drawn_records
-from ddml.terms.integrated.rates import COUNT, RatesOnSize, append_sizes, rates_of
+from ddml.terms.integrated.draws import drawn_records, each_drawn
+from ddml.terms.integrated.rates import COUNT, RatesOnSize, append_sizes, rates_of, stacked_rates
 from ddml.terms.integrated.records import Broods, Dynamics, Records, TwoAges
 from ddml.terms.integrated.sizes import Sizes
 
@@ -43,7 +44,9 @@ _CLEAR_CONFLICT = 7.81
 def integrated(formulas: dict[str, str], sizes: Sizes, sex_ratio: float, is_sought: Array) -> Description[Records]:
     """`is_sought` marks the years, from the second on, in which marked animals were looked for."""
     dynamics, draw = Dynamics(sex_ratio), partial(drawn_records, sex_ratio)
-    population = Population(_first_sizes, draw, partial(_drift, dynamics), _noisy_sds, keeps_latent=False)
+    population = Population(
+        _first_sizes, partial(each_drawn, sex_ratio), partial(_drift, dynamics), _noisy_sds, keeps_latent=False
+    )
     advice = "Look for a misprint in the counts, or try count_error='lognormal' or a simpler model."
     return Description[Records](
         "IPM",
@@ -52,11 +55,12 @@ def integrated(formulas: dict[str, str], sizes: Sizes, sex_ratio: float, is_soug
         settings=(sex_ratio, sizes.error, str(sizes.given_sd)),
         remark=sizes.error * (sizes.error != "normal"),
         rates=partial(RatesOnSize, sizes=sizes),
+        stacked_rates=stacked_rates,
         appendix=partial(append_sizes, sizes),
         terms={"recaptures": TwoAges(), "broods": Broods(), "dynamics": dynamics},
         derived=dict.fromkeys(formulas, quantities.yearly_parameter) | dict.fromkeys(("N", "lam"), _of_sizes),
         simulator=draw,
-        search=Search(starts=[partial(_starts, sex_ratio)], advice=advice),
+        search=Search(starts=[partial(_starts, sex_ratio)], groupings=_by_years, advice=advice),
         density=Density(partial(LaplaceNull.fitted, population)),
         requirements=[_require_recaptures],
         checks=[_checks],
@@ -69,6 +73,12 @@ def with_exact_counts(description: Description[Records]) -> Description[Records]
     return replace(description, appendix=None, simulator=None, checks=()).without(
         terms=["dynamics"], formulas=["immigration"], derived=["immigration"]
     )
+
+
+def _by_years(design: Design, layout: Layout) -> Iterator[Array]:
+    """These rates act on the next size alone, so their years meet only through the sizes and the other rates."""
+    names = [name for name in ("phi_juvenile", "fecundity", "immigration") if name in design.blocks]
+    yield design.groups({name: np.arange(len(design.blocks[name].index))[:, None] for name in names})
 
 
 def _sought_block(is_sought: Array, spec: Specification, strata: Strata, layout: Layout) -> Block:

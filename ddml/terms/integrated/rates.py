@@ -1,6 +1,8 @@
 """Vital rates that depend on the true size of the population."""
 
-from collections.abc import Callable
+import copy
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -37,12 +39,14 @@ class RatesOnSize:
             for name, block in self.blocks.items()
         }
         self.is_free = {name: np.isnan(fixed) for name, fixed in self._fixed.items()}
+        self._partly = {name for name, is_free in self.is_free.items() if not is_free.all()}
 
     def density(self, sizes: Array) -> Array:
         return (sizes - self.centre) / self.spread
 
     def rate(self, name: str, predictor: Array, times: int | slice) -> Array:
-        return np.where(self.is_free[name][times], self.blocks[name].link.values(predictor), self._fixed[name][times])
+        values = self.blocks[name].link.values(predictor)
+        return np.where(self.is_free[name][times], values, self._fixed[name][times]) if name in self._partly else values
 
     def reals(self, coordinates: Array) -> Reals:
         return self._forward(coordinates)[0]
@@ -53,21 +57,21 @@ class RatesOnSize:
         d_now, before = np.zeros_like(now), lagged(now)
         for name, block in self.blocks.items():
             span = slice(len(block.index))
-            d_cells = gradients[name] * block.link.slope(predictors[name], reals[name]) * self.is_free[name]
+            d_cells = gradients[name] * block.link.slope(predictors[name], reals[name])
+            d_cells = d_cells * self.is_free[name] if name in self._partly else d_cells
             parts.append(pull_line(self.design, name, coordinates, d_cells, now[:, span], before[:, span]))
             for term, slope in lines[name].slopes.items():
-                pull = d_cells * slope * (2 * now[:, span] if term == SQUARED else 1)
+                pull = d_cells * (2 * slope * now[:, span] if term == SQUARED else slope)
                 if term == LAGGED:
                     d_now[:, : span.stop - 1] += pull[:, 1:]
                     d_now[:, 0] += pull[:, 0]
                 else:
                     d_now[:, span] += pull
-        values, gradient = self.design.gathered(coordinates, values, parts)
         if not self.is_latent:
-            return values, gradient
+            return self.design.gathered(coordinates, values, parts)
         d_sizes = (gradients["N"] + d_now / self.spread)[..., 0]
         llf, d_count = self.sizes.log_density(coordinates[:, self.design.slices[COUNT]], reals["N"][..., 0], d_sizes)
-        return values + llf, np.hstack([gradient, d_count])
+        return self.design.gathered(coordinates, values + llf, parts, d_count)
 
     def _forward(self, coordinates: Array) -> tuple[Reals, dict[str, Line], Reals]:
         if self.is_latent:
@@ -84,6 +88,20 @@ class RatesOnSize:
             lines,
             predictors,
         )
+
+
+def stacked_rates(problem: Problem[Records], studies: Sequence[Records]) -> Callable[[Array], RatesOnSize]:
+    """Each study's sizes are anchored at its own counts, which are missing in the same years."""
+    rates = rates_of(problem)
+    counts = np.column_stack([study.counts for study in studies])
+    guesses = np.column_stack([rates.sizes.guess_from(study.counts) for study in studies])
+
+    def of_batch(members: Array) -> RatesOnSize:
+        mixed = copy.copy(rates)
+        mixed.sizes = replace(rates.sizes, of_batch=(counts.take(members, axis=1).T, guesses.take(members, axis=1).T))
+        return mixed
+
+    return of_batch
 
 
 def rates_of(problem: Problem[Records]) -> RatesOnSize:

@@ -39,6 +39,8 @@ class Records(NamedTuple):
 class TwoAges(Term[Records, Recaptures]):
     """The m-arrays of animals marked as young and as adults."""
 
+    is_stackable = True
+
     def statistics(self, data: Records, design: Design | None = None) -> Recaptures:
         return Recaptures.of(data.juveniles, data.adults)
 
@@ -60,6 +62,8 @@ class TwoAges(Term[Records, Recaptures]):
 class Broods(Term[Records, tuple[Array, Array]]):
     """The young in each year's broods are Poisson."""
 
+    is_stackable = True
+
     def statistics(self, data: Records, design: Design) -> tuple[Array, Array]:
         return data.fledglings, data.broods
 
@@ -76,6 +80,7 @@ class Dynamics(Term[Records, None]):
     """Each year's size, given the last. It takes no data: the counts enter through the sizes."""
 
     sex_ratio: float
+    is_stackable = True
 
     def gain(self, reals: Reals) -> Array:
         """Recruits and immigrants for each animal present."""

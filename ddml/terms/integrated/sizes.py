@@ -6,7 +6,7 @@ from typing import Self
 
 import numpy as np
 
-from ddml.arrays import Array
+from ddml.arrays import Array, side_by_side
 from ddml.design.predictor import TYPICAL_SD
 from ddml.likelihoods.integrated import poisson_likelihood
 
@@ -27,6 +27,7 @@ class Sizes:
     error: str
     given_sd: Array | None
     scale: float  # the mean of the real counts
+    of_batch: tuple[Array, Array] | None = None  # the counts and guesses, if each member of a batch has its own
 
     @property
     def names(self) -> list[str]:
@@ -51,10 +52,14 @@ class Sizes:
     def with_counts(self, counts: Array) -> Self:
         return replace(self, counts=counts)
 
+    def guess_from(self, counts: Array) -> Array:
+        """The size that each year's coordinate starts from."""
+        known = ~np.isnan(counts)
+        return np.interp(self.occasions, self.occasions[known], np.maximum(counts[known], 0.5))
+
     @cached_property
     def guess(self) -> Array:
-        known = ~np.isnan(self.counts)
-        return np.interp(self.occasions, self.occasions[known], np.maximum(self.counts[known], 0.5))
+        return self.guess_from(self.counts) if self.of_batch is None else self.of_batch[1]
 
     @cached_property
     def _is_anchored(self) -> Array:
@@ -73,20 +78,26 @@ class Sizes:
     def values(self, coordinates: Array) -> Array:
         """By (batch, year)."""
         steps = self._steps(coordinates) * coordinates[:, len(self.names) :]
+        if self._is_additive.all():
+            return self.guess + steps
         return np.where(self._is_additive, self.guess + steps, self.guess * np.exp(steps * ~self._is_additive))
 
     def log_density(self, coordinates: Array, sizes: Array, d_sizes: Array) -> tuple[Array, Array]:
         """What the counts and the change of variable add; and the gradient, with one in the sizes carried back too."""
         latent, steps, free = coordinates[:, len(self.names) :], self._steps(coordinates), ~self._is_anchored
+        if self._is_additive.all():
+            d_sd = (d_sizes * latent).sum(axis=1, keepdims=True) * self.to_coefficients.diagonal()
+            return np.zeros(1), side_by_side([d_sd, d_sizes * steps])
         stretch = np.where(free, np.log(np.sqrt(2 * np.pi * self.guess)) + latent.real**2 / 2, 0.0)
         llf = (stretch + (steps * latent).real * ~self._is_additive).sum(axis=1)
         if self.error == "poisson":
             known = ~np.isnan(self.counts)[:, None]
-            of_counts, gradient = poisson_likelihood(np.nan_to_num(self.counts)[:, None], known, sizes[..., None])
+            counts = np.nan_to_num(self.counts if self.of_batch is None else self.of_batch[0])[..., None]
+            of_counts, gradient = poisson_likelihood(counts, known, sizes[..., None])
             llf, d_sizes = llf + of_counts, d_sizes + gradient[..., 0]
         d_moves = np.where(self._is_additive, d_sizes, d_sizes * sizes + 1)
         d_sd = (d_moves * latent * self._is_anchored).sum(axis=1, keepdims=True) * self.to_coefficients.diagonal()
-        return llf, np.hstack([d_sd, d_moves * steps + latent * free])
+        return llf, side_by_side([d_sd, d_moves * steps + latent * free])
 
     def drawn(self, sizes: Array, coordinates: Array, rng: np.random.Generator) -> Array:
         """Counts of these sizes, in the years that have one."""
@@ -98,4 +109,5 @@ class Sizes:
         return np.where(np.isnan(self.counts), np.nan, counts)
 
     def _steps(self, coordinates: Array) -> Array:
-        return np.where(self._is_anchored, self.sd(coordinates), self.guess**-0.5)
+        sd = self.sd(coordinates)
+        return sd if self._is_anchored.all() else np.where(self._is_anchored, sd, 1 / np.sqrt(self.guess))

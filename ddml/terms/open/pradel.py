@@ -32,6 +32,8 @@ def trajectory_of(reals: Reals) -> Trajectory:
 class FirstCaptures(Entry[Tally]):
     """The occasion of each first capture, given that the animal is caught at all."""
 
+    is_stackable = True
+
     def statistics(self, data: Captures, design: Design) -> Tally:
         return data.tally
 
@@ -56,6 +58,8 @@ class FirstCaptures(Entry[Tally]):
 
 class Losses(Term[Captures, tuple[Tally, Array] | None]):
     """Whether each animal is released, with the chance `eta`. Most studies lose none, and do without it."""
+
+    is_stackable = True
 
     def statistics(self, data: Captures, design: Design) -> tuple[Tally, Array] | None:
         if not data.tally.lost[:-1].any() and np.all(design.blocks["eta"].fixed_rows() == 1):

@@ -20,7 +20,7 @@ from ddml.design.specification import Specification
 from ddml.design.strata import Strata
 from ddml.errors import ModelError
 from ddml.inference.complex_step import jacobian
-from ddml.inference.curvature import null_space
+from ddml.inference.sensitivities import GroupedRows
 from ddml.inference.solution import Quantity
 from ddml.inference.status import Range
 from ddml.likelihoods.popan import popan_likelihood, unmarked_shares
@@ -184,7 +184,8 @@ def _null(fit: Fitted[Captures]) -> Array | None:
         values["N"] = values["N"] + caught.mean() - caught
         return problem.expectation(values, len(points))
 
-    return null_space(jacobian(expected, fit.solution.generic, fit.solution.cost))
+    generic = fit.solution.generic
+    return GroupedRows.of(expected, problem.blocks, fit.solution.cost, generic).null_space(generic)
 
 
 def _flows(problem: Problem[Captures], values: Reals) -> tuple[Array, Array, Array]:

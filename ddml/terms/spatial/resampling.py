@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -11,7 +12,7 @@ from ddml.core.problem import Fitted, Problem
 from ddml.errors import ModelError
 from ddml.inference.newton import Climb
 from ddml.inference.quasi_newton import quasi_climb
-from ddml.terms.density.null import signed_root
+from ddml.terms.density.null import signed_roots
 from ddml.terms.spatial.survey import MaskedSurvey
 
 _TOLERANCE, _MOST_STEPS = 2e-3, 80
@@ -29,6 +30,8 @@ class SpatialNull:
     truth: Array
     root: float = np.nan
     lead: float = 0.0
+    # One study's arrays already fill the processor's cache.
+    stack_size = 1
 
     @classmethod
     def fitted(cls, fit: Fitted[MaskedSurvey], held: dict[int, float]) -> SpatialNull | None:
@@ -36,14 +39,19 @@ class SpatialNull:
         start[list(held)] = list(held.values())
         unfitted = cls(fit.problem, full.hessian, held, full.point)
         null = unfitted._climb(fit.problem, start, held, 1e-4)
-        root = signed_root(full.llf - null.value, full.point, held)
+        root = float(signed_roots(np.array(full.llf - null.value), full.point, held))
         return replace(unfitted, truth=null.point, root=root, lead=null.value - full.llf) if null.converged else None
 
-    def resample(self, seed: np.random.SeedSequence) -> float:
+    def resamples(self, seeds: Sequence[np.random.SeedSequence]) -> Array:
+        return np.array([self._resample(seed) for seed in seeds])
+
+    def _resample(self, seed: np.random.SeedSequence) -> float:
         if (drawn := self._drawn(seed)) is None or not (null := self._climb(drawn, self.truth, self.held)).converged:
             return np.nan
         full = self._climb(drawn, null.point, {})
-        return signed_root(full.value - null.value, full.point, self.held) if full.converged else np.nan
+        return (
+            float(signed_roots(np.array(full.value - null.value), full.point, self.held)) if full.converged else np.nan
+        )
 
     def refitted(self, seed: np.random.SeedSequence) -> Array | None:
         drawn = self._drawn(seed)

@@ -4,6 +4,7 @@ import numpy as np
 
 from ddml.arrays import Array
 from ddml.core.problem import Problem, Starts
+from ddml.errors import ModelError
 from ddml.inference.curvature import Curvature
 from ddml.inference.maximum import Maximum
 from ddml.inference.quasi_newton import quasi_climb
@@ -37,9 +38,14 @@ def maximise(
         fine = Surface(problem := _with_wide_kernel(spacing, problem, point))
         return problem, Maximum(point, fine(point)[0], fine.hessian(point), False, 0, point)
     survey, free, fine = problem.data.survey, np.arange(len(point)), Surface(problem)
+    if not np.isfinite(height := fine.height(point)):
+        raise ModelError(
+            "No starting values give every history a positive probability. Check that the fixed values and offsets "
+            "allow these data."
+        )
     coarse = Surface(problem.with_data(MaskedSurvey(survey, survey.mask(_COARSE * spacing, survey.rough_kappa))))
     rough = quasi_climb(coarse, point, coarse.hessian(point), free, 0.05, maxiter)
-    point = rough.point if fine.height(point) < fine(rough.point)[0] else point
+    point = rough.point if height < fine(rough.point)[0] else point
     hessian, steps, converged = coarse.hessian(point), rough.iterations, False
     for _ in range(3):
         end = quasi_climb(fine, point, hessian, free, _TOLERANCE, maxiter)
