@@ -85,3 +85,16 @@ def test_jolly_settings():
 def test_faults_of_formats(text, options, message):
     with pytest.raises(ddml.DataError, match=message):
         read(text, **options)
+
+
+@pytest.mark.parametrize(("library", "maker"), [("polars", "DataFrame"), ("pyarrow", "table")])
+def test_the_options_of_models_take_frames_of_other_libraries(large, library, maker, tmp_path):
+    columns = {"time": [1, 2, 3, 4, 5, 6], "rain": [1.0, 3, 2, 5, 4, 1]}
+    frames = pd.DataFrame(columns), getattr(pytest.importorskip(library), maker)(columns)
+    ours, theirs = (ddml.CJS(large, phi="~rain", time_covariates=frame).fit() for frame in frames)
+    theirs.save(tmp_path / "fit.json")
+    assert ddml.load(tmp_path / "fit.json").llf == ours.llf
+    pd.testing.assert_series_equal(
+        ours.predict("phi", frames[0][["rain"]]), theirs.predict("phi", frames[1].select(["rain"]))
+    )
+    assert "rain" in ddml.CJS.design_data(large, time_covariates=frames[1])["phi"]

@@ -8,6 +8,7 @@ import pandas as pd
 
 from ddml.arrays import Array
 from ddml.data.factors import Column, as_column, as_factor, with_levels
+from ddml.data.frames import as_pandas
 from ddml.design.block import Block
 from ddml.design.formula import LAGGED, LINEAR, SQUARED
 from ddml.design.variables import FIX, Variables
@@ -25,6 +26,7 @@ class NewRows(NamedTuple):
 
 
 def checked_rows(rows: Any) -> pd.DataFrame:
+    rows = as_pandas(rows)
     try:
         frame = pd.DataFrame([rows] if isinstance(rows, dict) and all(map(np.isscalar, rows.values())) else rows)
     except (TypeError, ValueError):

@@ -18,6 +18,7 @@ from ddml.core.fit import Fit
 from ddml.core.layout import Layout, Slot
 from ddml.core.problem import Description, Problem
 from ddml.core.stack import laplace_of
+from ddml.data.frames import as_pandas
 from ddml.data.histories import Histories
 from ddml.data.views import Encounters
 from ddml.errors import ModelError, choices, listing
@@ -95,6 +96,7 @@ class FormulaModel(LikelihoodModel, ABC):
         """
         if unknown := set(options) - set(cls._LAYOUT_OPTIONS):
             raise TypeError(f"design_data has no option {unknown.pop()!r}.")
+        time_covariates = as_pandas(time_covariates)
         observed, slots = cls._slots(data, options | {"time_covariates": time_covariates})
         variables = design_variables(slots, slots, observed.by_time(), DesignOptions(time_covariates))
         return {name: of_one.frame() for name, of_one in variables.items()}
@@ -354,12 +356,18 @@ def _recording(constructor: Callable[..., None]) -> Callable[..., None]:
         # Python's own error would not offer phi for Phi.
         for name in () if takes_any else keywords.keys() - known:
             raise TypeError(f"{type(model).__name__} has no parameter or option {name!r}. {choices(name, known)}")
+        keywords = {name: _with_pandas(value) for name, value in keywords.items()}
         if "_call" not in vars(model):
             options = {name: _snapshot(value) for name, value in keywords.items() if name != "data"}
             model._call = Call(type(model), args[0] if args else keywords.get("data"), options)
         constructor(model, *args, **keywords)
 
     return record
+
+
+def _with_pandas(option: Any) -> Any:
+    """An option may be a polars or Arrow frame, or hold one for each parameter."""
+    return {key: as_pandas(value) for key, value in option.items()} if type(option) is dict else as_pandas(option)
 
 
 def _snapshot(option: Any) -> Any:
