@@ -59,7 +59,7 @@ class Stack(Generic[Data]):
         found = []
         for term in self.problem.description.terms.values():
             each = [term.statistics(study, self.problem.design) for study in self.studies]
-            found.append((term, combined(_side_by_side, *each) if term.is_stackable else each))
+            found.append((term, combined(_with_studies_last, *each) if term.is_stackable else each))
         return found
 
     @cached_property
@@ -73,7 +73,7 @@ def laplace_of(problem: Problem[Any], reml: bool = False) -> Laplace:
     return Stack(problem, [problem.data]).laplace(reml)
 
 
-def _side_by_side(*counts: Array) -> Array:
+def _with_studies_last(*counts: Array) -> Array:
     return np.stack(counts, axis=-1, dtype=float)
 
 

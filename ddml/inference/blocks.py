@@ -14,6 +14,7 @@ import numpy as np
 
 from ddml.arrays import Array
 from ddml.inference.matrices import Matrix, sparse_at
+from ddml.inference.stacks import transposed
 
 SHARED = -1
 # From this many coordinates on, sparse matrices are faster than plain ones.
@@ -105,7 +106,7 @@ class Blocks:
         product = matrix.corner @ shared
         if self.width:
             edge = by_place(matrix.edge)
-            product += edge.swapaxes(1, 2) @ by_place(local)
+            product += transposed(edge) @ by_place(local)
             local = matrix.blocks @ local + (edge @ shared).reshape(local.shape)
         return self.join(local, product)[..., 0]
 

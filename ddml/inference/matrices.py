@@ -16,6 +16,11 @@ def dense(matrix: Matrix) -> Array:
     return matrix.toarray() if sparse.issparse(matrix) else matrix
 
 
+def unit_vectors(indices: Array, size: int) -> Array:
+    """These rows of the identity matrix, without forming it whole."""
+    return np.equal.outer(indices, np.arange(size)) * 1.0
+
+
 def row_norms(matrix: Matrix) -> Array:
     if sparse.issparse(matrix):
         return np.sqrt(matrix.multiply(matrix).sum(axis=1))

@@ -12,6 +12,7 @@ import numpy as np
 
 from ddml.arrays import Array
 from ddml.inference.complex_step import in_batches, jacobian
+from ddml.inference.matrices import unit_vectors
 from ddml.inference.maximum import Search
 from ddml.inference.newton import Objective
 
@@ -40,7 +41,7 @@ class Row:
         """Its second derivatives in the coordinates that move it. A search does without them if they are dear."""
         moving, bend = np.flatnonzero(gradient), np.zeros((len(point), len(point)))
         if 0 < len(moving) ** 2 * self.cost <= _CHEAP_BEND:
-            steps = np.equal.outer(moving, np.arange(len(point)))
+            steps = unit_vectors(moving, len(point))
             points = (point + _BEND_STEP * steps[:, None] + 1e-40j * steps).reshape(-1, len(point))
             with np.errstate(all="ignore"):
                 slopes = in_batches(lambda batch: self.function(batch).imag, points, self.cost) / 1e-40

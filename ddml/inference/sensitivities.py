@@ -10,7 +10,7 @@ import numpy as np
 from ddml.arrays import Array
 from ddml.inference.blocks import Blocks
 from ddml.inference.complex_step import along, jacobian
-from ddml.inference.matrices import Matrix, sparse_at
+from ddml.inference.matrices import Matrix, sparse_at, unit_vectors
 
 
 @dataclass(frozen=True)
@@ -47,9 +47,13 @@ class GroupedRows:
         blocks, slopes = self.blocks, self._slopes(point) if self.group is not None else None
         if slopes is None:
             listed = np.sort(np.append(blocks.local[blocks.local < blocks.size], blocks.shared))
-            embedding = np.equal.outer(listed, np.arange(blocks.size)) * 1.0
+            embedding = unit_vectors(listed, blocks.size)
             rows = _unit_rows(along(self.function, point, embedding, self.cost), precision)
-            return embedding.T @ _split_space(rows, precision, relative=True)[2]
+            # The triangle has the same null space, and far fewer rows.
+            return (
+                embedding.T
+                @ _split_space(np.asarray(np.linalg.qr(rows, mode="r")) if rows.size else rows, precision)[2]
+            )
         null, follows, residuals = [], np.zeros((blocks.size, len(blocks.shared))), []
         for group, members in enumerate(blocks.local):
             rows, is_member = _unit_rows(slopes[self.group == group], precision), members < blocks.size
@@ -75,12 +79,10 @@ def _unit_rows(slopes: Array, precision: float) -> Array:
     return slopes[moving] / sizes[moving, None]
 
 
-def _split_space(rows: Array, precision: float, *, relative: bool = False) -> tuple[Array, Array, Array]:
+def _split_space(rows: Array, precision: float) -> tuple[Array, Array, Array]:
     """A basis of the columns' span, the map from it back to coordinates, and the null space."""
     if not rows.size:
         return np.empty((len(rows), 0)), np.empty((rows.shape[1], 0)), np.eye(rows.shape[1])
-    if relative:
-        rows = np.asarray(np.linalg.qr(rows, mode="r"))
     left, singular, axes = np.linalg.svd(rows, full_matrices=len(rows) < rows.shape[1])
     rank = np.count_nonzero(singular > precision * max(singular[0], 1.0))
     return left[:, :rank], axes[:rank].T / singular[:rank], axes[rank:].T

@@ -45,5 +45,9 @@ def dot(first: Array, second: Array) -> Array:
     return np.einsum("ij,ij->i", first, second)
 
 
+def transposed(matrices: Array) -> Array:
+    return matrices.swapaxes(-1, -2)
+
+
 def times(matrices: Array, vectors: Array) -> Array:
     return (matrices @ vectors[..., None])[..., 0]

@@ -5,8 +5,8 @@ import numpy as np
 from ddml.arrays import Array
 from ddml.inference.blocks import SHARED, Blocks, Bordered, by_place
 from ddml.inference.mixed.laplace import Laplace, Marginal, Roles
-from ddml.inference.mixed.root import Root, transposed
-from ddml.inference.stacks import rows_of
+from ddml.inference.mixed.root import Root
+from ddml.inference.stacks import rows_of, transposed
 
 # Beyond this many coefficients of single groups, those of all groups move at once. That lumps together the little that
 # the determinant bends between two groups, which is nothing unless they share a random effect.
@@ -94,9 +94,8 @@ def _squared_shrinkage(roles: Roles, root: Root) -> Array:
     within = (np.eye(local.shape[2]) - root.blocks @ transposed(root.blocks) - through_border) ** 2 - through_border**2
     sums += mixed + transposed(mixed) + transposed(flat) @ by_place(within @ local)
     # Between groups there is only the border's part, whose squares add up to those of these smaller matrices.
-    present = np.flatnonzero(flat[0].any(axis=0))
-    parts = [edge[:, flat[0, :, effect] > 0] for effect in present]
-    grams = np.stack([(transposed(part) @ part).reshape(len(edge), -1) for part in parts], axis=1) if parts else None
-    if grams is not None:
+    if len(present := np.flatnonzero(flat[0].any(axis=0))):
+        parts = [edge[:, flat[0, :, effect] > 0] for effect in present]
+        grams = np.stack([(transposed(part) @ part).reshape(len(edge), -1) for part in parts], axis=1)
         sums[:, present[:, None], present] += grams @ transposed(grams)
     return sums

@@ -23,8 +23,8 @@ def with_typical_sds(laplace: Laplace, points: Array, sds: Sequence[int]) -> Arr
 
 def refit(laplace: Laplace, start: Marginal, held: Mapping[int, float], *, quick: bool = False) -> Marginal:
     """The maximum from each row, whose value is NaN if none is reached."""
-    search = laplace.rough(QUICK_MODE) if quick else laplace
     if held:
+        search = _for_search(laplace, quick)
         start = search.at(search.predicted(start, np.array(list(held)), np.array(list(held.values()))), start.study)
     return _maximum(laplace, start, held, quick)
 
@@ -35,7 +35,7 @@ def refit_from(
     """The same from plain points."""
     points = points.copy()
     points[:, list(held)] = list(held.values())
-    return _maximum(laplace, (laplace.rough(QUICK_MODE) if quick else laplace).at(points, studies), held, quick)
+    return _maximum(laplace, _for_search(laplace, quick).at(points, studies), held, quick)
 
 
 def keep_higher(best: Marginal, rows: Array, others: Marginal) -> None:
@@ -44,9 +44,13 @@ def keep_higher(best: Marginal, rows: Array, others: Marginal) -> None:
     set_rows(best, rows[is_higher], rows_of(others, is_higher))
 
 
+def _for_search(laplace: Laplace, quick: bool) -> Laplace:
+    return laplace.rough(QUICK_MODE) if quick else laplace
+
+
 def _maximum(laplace: Laplace, start: Marginal, held: Mapping[int, float], quick: bool) -> Marginal:
     free, tolerance = np.setdiff1d(laplace.roles.outer, list(held)), QUICK_TOLERANCE if quick else 1e-5
-    end = ascend(laplace.rough(QUICK_MODE) if quick else laplace, start, free, tolerance, _MOST_STEPS)
+    end = ascend(_for_search(laplace, quick), start, free, tolerance, _MOST_STEPS)
     if (failed := ~end.converged).any():
         cold = with_typical_sds(laplace, start.point[failed], [sd for sd in laplace.roles.sds if sd not in held])
         set_rows(end, failed, ascend(laplace, laplace.at(cold, start.study[failed]), free, tolerance, _MOST_STEPS))

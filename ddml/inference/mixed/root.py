@@ -10,6 +10,7 @@ from scipy.linalg import lapack
 from ddml.arrays import Array
 from ddml.inference.blocks import Blocks, Bordered, by_place
 from ddml.inference.matrices import Matrix, column_stack, dense, sparse_at
+from ddml.inference.stacks import transposed
 
 _LEAST_CURVATURE = 0.3
 # Up to this width, one pass through all the matrices is faster than a call for each.
@@ -82,10 +83,6 @@ class Root(NamedTuple):
     def greatest_variance(self) -> Array:
         local, edge, shared = (np.einsum("...j,...j->...", part, part) for part in self)
         return np.maximum((local + edge).max(axis=(1, 2), initial=0.0), shared.max(axis=1, initial=0.0))
-
-
-def transposed(matrices: Array) -> Array:
-    return matrices.swapaxes(-1, -2)
 
 
 def _less(diagonal: Array, matrices: Array) -> Array:

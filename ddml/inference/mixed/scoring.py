@@ -12,7 +12,7 @@ import numpy as np
 from ddml.arrays import Array
 from ddml.inference.mixed.information import information, marginal_hessian
 from ddml.inference.mixed.laplace import Laplace, Marginal
-from ddml.inference.stacks import combined, dot, rows_of, set_rows, times
+from ddml.inference.stacks import combined, dot, rows_of, set_rows, times, transposed
 
 # Derivatives in a variance are ratios of small numbers here, so a search stays at or above it.
 LEAST_SD = 1e-3
@@ -115,7 +115,7 @@ def _bounded_steps(information: Array, gradient: Array, least: Array) -> Array:
         rest, matrix = ~held[rows], information[rows]
         curvatures, axes = np.linalg.eigh(np.where(rest[:, None] & rest[..., None], matrix, np.eye(size)))
         kept = steps[rows] * ~rest
-        slopes = times(axes.swapaxes(1, 2), (gradient[rows] - times(matrix, kept)) * rest)
+        slopes = times(transposed(axes), (gradient[rows] - times(matrix, kept)) * rest)
         newton = times(axes, slopes / np.maximum(np.abs(curvatures), np.maximum(np.abs(slopes) / 30, 1e-7)))
         steps[rows] = np.where(rest, newton, kept)
         if not len(rows := rows[(steps[rows] < least[rows]).any(axis=1)]):

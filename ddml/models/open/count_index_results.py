@@ -16,6 +16,7 @@ from ddml.core.fit import Fit
 from ddml.core.problem import Doubt, Fitted
 from ddml.design.formula import crossed
 from ddml.errors import DataWarning, DdmlWarning, ModelError, RangeWarning, ReliabilityWarning
+from ddml.inference.matrices import unit_vectors
 from ddml.models.base import call_of, problem_of, remade
 from ddml.models.open.pradel import Pradel
 from ddml.results.criteria import criterion_of
@@ -174,7 +175,7 @@ def _wald_test_of_one(fit: Fit[Captures], name: str) -> _Test:
     design, solution = fit.problem.design, fit.solution
     block = design.blocks[name]
     indices = np.arange(design.size)[design.slices[name]][block.predictor.fixed_span]
-    if not solution.curvature.determines(contrasts := np.equal.outer(indices, np.arange(design.size)) * 1.0).all():
+    if not solution.curvature.determines(contrasts := unit_vectors(indices, design.size)).all():
         raise ModelError(f"The data do not determine {name}, so it has no test. Simplify phi or p.")
     gaps = solution.maximum.point[indices] - block.coordinates_near(1.0)[block.predictor.fixed_span]
     root = solution.errors(contrasts)

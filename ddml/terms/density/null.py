@@ -16,7 +16,7 @@ from ddml.core.problem import Fitted, Problem
 from ddml.core.stack import Stack, laplace_of
 from ddml.errors import ModelError
 from ddml.inference.complex_step import along
-from ddml.inference.matrices import dense
+from ddml.inference.matrices import dense, unit_vectors
 from ddml.inference.mixed.information import information, stack_size
 from ddml.inference.mixed.laplace import Laplace, Marginal
 from ddml.inference.mixed.refitting import refit, refit_from
@@ -156,7 +156,7 @@ def _corrected(population: Population[Data], problem: Problem[Data], null: Margi
     else:
         root = restricted.root.matrix(laplace.roles.inner_blocks)[design.fixed_effects]
         covariance = dense(root @ root.T)
-    gradient = along(drift, point, np.equal.outer(design.fixed_effects, np.arange(design.size)), design.n_cells)[0]
+    gradient = along(drift, point, unit_vectors(design.fixed_effects, design.size), design.n_cells)[0]
     value, variance = drift(point[None]).item(), gradient @ covariance @ gradient
     if variance > 0:
         change = np.sign(value) * np.sqrt(max(value**2 - variance, 0.0)) - value
