@@ -1,6 +1,7 @@
 """One map for seeded tasks, which gives the same results on any number of cores or on a Dask cluster."""
 
 import threading
+import warnings
 from collections.abc import Callable, Generator, Iterator, Sequence
 from contextlib import ExitStack, closing
 from functools import cache, partial
@@ -80,7 +81,13 @@ def _on_backend(jobs: Sequence[Job], n_workers: int) -> Generator[Any, None, Non
     elif getattr(backend, "supports_return_generator", False):
         with interrupts_ignored():
             results = Parallel(n_workers, return_as="generator", batch_size=1)(map(delayed(_run_alone), jobs))
-        yield from results
+        try:
+            # Through a second generator, so that only the lines below close the first.
+            yield from (result for result in results)
+        finally:
+            # A caller that stops early, as on Ctrl-C, needs no advice from joblib on the tasks that were left.
+            with warnings.catch_warnings(action="ignore", category=UserWarning):
+                results.close()
     else:
         with ExitStack() as stack:
             with interrupts_ignored():
