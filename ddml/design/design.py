@@ -9,6 +9,7 @@ from scipy.linalg import block_diag
 
 from ddml.arrays import Array, side_by_side
 from ddml.design.block import Block
+from ddml.design.formula import CHANGE
 from ddml.design.measured import LatentCovariate
 from ddml.errors import ModelError
 
@@ -53,9 +54,11 @@ class Design:
             for sd, span in zip(indices[predictor.sd_span], predictor.latent_spans, strict=True)
         ]
         self.slopes = {
-            name: [int(index) for span in predictor.slope_spans.values() for index in indices[span]]
+            name: [
+                int(index) for term, span in predictor.slope_spans.items() if term != CHANGE for index in indices[span]
+            ]
             for name, (predictor, indices) in zip(self.blocks, owned, strict=True)
-            if predictor.slope_spans
+            if predictor.slope_spans.keys() - {CHANGE}
         }
         self.outer = np.concatenate([indices[: predictor.sd_span.stop] for predictor, indices in owned])
         self.latent = np.concatenate([indices[predictor.sd_span.stop :] for predictor, indices in owned])

@@ -30,6 +30,9 @@ _TOKEN = re.compile(
 _BRACKET = re.compile(rf"{STRING}|`[^`]*`|[()]")
 _STAND_IN = re.compile(r"v(\d+)(?:\[(T\.)?(\d+)\])?")
 LINEAR, SQUARED, LAGGED = "density", "I(density^2)", "lag(density)"
+# The last change in density. It carries one year's growth into the next, and is no slope of regulation.
+CHANGE = "diff(density)"
+_DENSITY_TERMS = (LINEAR, SQUARED, LAGGED, CHANGE)
 
 
 class Coding(NamedTuple):
@@ -72,7 +75,7 @@ class Formula:
         named = [*(operand.expression.names for operand in self.operands), *self._random]
         self.names = list(dict.fromkeys(name for names in named for name in names))
         if has_density and LINEAR in self.names:
-            raise self._fault(f"density may stand only as {LINEAR}, {SQUARED} or {LAGGED}, alone or times other terms.")
+            raise self._fault(f"density may stand only as {', '.join(_DENSITY_TERMS)}, alone or times other terms.")
 
     @property
     def random_terms(self) -> dict[str, tuple[str, ...]]:
@@ -187,8 +190,8 @@ class Formula:
         raise self._fault("a bracket is never closed. Add ')'.")
 
     def _stand_in(self, name: str, text: str) -> str:
-        if self._has_density and (density := re.sub(r"\s", "", text).replace("**", "^")) in (LINEAR, SQUARED, LAGGED):
-            return f"d{(LINEAR, SQUARED, LAGGED).index(density)}"
+        if self._has_density and (density := re.sub(r"\s", "", text).replace("**", "^")) in _DENSITY_TERMS:
+            return f"d{_DENSITY_TERMS.index(density)}"
         shown = text.strip("`") if text == name else text
         known = [operand.text for operand in self.operands]
         if shown in known:
@@ -218,7 +221,7 @@ class Formula:
             if more:
                 raise self._fault(f"density terms cannot multiply each other. For a square, write {SQUARED}.")
             others = tuple(factor for factor in term if factor != density) or ("1",)
-            self.slope_terms.setdefault((LINEAR, SQUARED, LAGGED)[int(density[1])], []).append(others)
+            self.slope_terms.setdefault(_DENSITY_TERMS[int(density[1])], []).append(others)
             terms.remove(term)
         return terms
 

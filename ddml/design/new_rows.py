@@ -10,7 +10,7 @@ from ddml.arrays import Array
 from ddml.data.factors import Column, as_column, as_factor, with_levels
 from ddml.data.frames import as_pandas
 from ddml.design.block import Block
-from ddml.design.formula import LAGGED, LINEAR, SQUARED
+from ddml.design.formula import CHANGE, LAGGED, LINEAR, SQUARED
 from ddml.design.variables import FIX, Variables
 from ddml.errors import ModelError, listing
 
@@ -112,4 +112,5 @@ def _numbers(frame: pd.DataFrame, name: str) -> Array:
 
 def _densities(frame: pd.DataFrame) -> dict[str, Array]:
     now = _numbers(frame, LINEAR)
-    return {LINEAR: now, SQUARED: now**2, LAGGED: _numbers(frame, LAGGED) if LAGGED in frame else now}
+    before = _numbers(frame, LAGGED) if LAGGED in frame else now
+    return {LINEAR: now, SQUARED: now**2, LAGGED: before, CHANGE: now - before}

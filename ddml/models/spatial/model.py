@@ -19,7 +19,7 @@ from ddml.data.histories import Histories
 from ddml.data.spatial import SpatialData
 from ddml.data.views import Encounters, SpatialTables
 from ddml.design.block import Block
-from ddml.design.formula import LAGGED, LINEAR
+from ddml.design.formula import CHANGE, LAGGED, LINEAR
 from ddml.design.parameter import PHI, Parameter
 from ddml.design.specification import Specification
 from ddml.design.strata import Strata
@@ -183,8 +183,10 @@ def _rows(table: pd.DataFrame, times: Array, time_covariates: TimeCovariates) ->
 
 
 def _block(typical_density: float, spec: Specification, strata: Strata, layout: Layout) -> Block:
-    if (formula := spec.formula).random_terms or spec.measured or LAGGED in formula.slope_terms:
-        raise ModelError(f"{formula.place}: DensitySCR has no random effects, me() or lag(). Use time or a covariate.")
+    if (formula := spec.formula).random_terms or spec.measured or formula.slope_terms.keys() & {LAGGED, CHANGE}:
+        raise ModelError(
+            f"{formula.place}: DensitySCR has no random effects, me(), lag() or diff(). Use time or a covariate."
+        )
     return Block(spec, strata, density_unit=typical_density)
 
 

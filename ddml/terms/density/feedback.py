@@ -10,12 +10,12 @@ from ddml.arrays import Array
 from ddml.core.parts import accumulate, transformed
 from ddml.core.problem import Problem
 from ddml.design.design import Reals
-from ddml.design.formula import LAGGED, LINEAR, SQUARED
+from ddml.design.formula import CHANGE, LAGGED, LINEAR
 from ddml.likelihoods.pradel import spared_share
 from ddml.likelihoods.terms import run_backward, run_forward
 from ddml.likelihoods.traced import differentiated, pulled, running_product
 from ddml.terms.captures.data import Captures
-from ddml.terms.density.lines import Line, lagged, lines_of, pull_line
+from ddml.terms.density.lines import Line, lagged, lines_of, pull_line, term_slopes
 from ddml.terms.hidden.classes import class_mean
 
 FIRST = "lam_first"
@@ -59,7 +59,7 @@ class Feedback:
         self._free_phi = np.isnan(self._fixed_phi)
         self._has_fixed_phi = not self._free_phi.all()
         self._has_losses = bool(np.any(self.blocks["eta"].fixed_cells() != 1))
-        self._has_lag = any(LAGGED in block.predictor.slope_spans for block in self.blocks.values())
+        self._has_lag = any(block.predictor.slope_spans.keys() & {LAGGED, CHANGE} for block in self.blocks.values())
         self._later = (np.arange(len(intervals)) > 0)[:, None]
 
     def reals(self, coordinates: Array) -> Reals:
@@ -206,11 +206,11 @@ class Feedback:
         immediate, by_next, delayed, delayed_by_next = (np.zeros_like(phi) for _ in range(4))
         for name, line in path.lines.items():
             for term, slope in line.slopes.items():
-                reach = 2 * path.now * slope if term == SQUARED else slope
-                constant, factor = (delayed, delayed_by_next) if term == LAGGED else (immediate, by_next)
-                constant += direct[name] * reach
-                if name in onward:
-                    factor += onward[name] * reach
+                for lag, reach in term_slopes(term, slope, path.now):
+                    constant, factor = (delayed, delayed_by_next) if lag else (immediate, by_next)
+                    constant += direct[name] * reach
+                    if name in onward:
+                        factor += onward[name] * reach
         stretch = path.now + 1 if self.is_linear else 1.0
         by_next = by_next * stretch + self._later
         if not self._has_lag:

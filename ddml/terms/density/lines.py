@@ -1,13 +1,13 @@
 """Predictors that depend on density, which each model supplies in its own way."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from ddml.arrays import Array
 from ddml.design.design import Design
-from ddml.design.formula import LINEAR, SQUARED
+from ddml.design.formula import CHANGE, LAGGED, LINEAR, SQUARED
 
 
 class Line(NamedTuple):
@@ -45,7 +45,15 @@ def pull_line(design: Design, name: str, coordinates: Array, d_cells: Array, now
 
 
 def density_term(name: str, now: Array, before: Array) -> Array:
-    return now if name == LINEAR else now * now if name == SQUARED else before
+    return now if name == LINEAR else now * now if name == SQUARED else before if name == LAGGED else now - before
+
+
+def term_slopes(name: str, slope: Array, now: Array) -> Iterator[tuple[int, Array]]:
+    """Each lag at which a term uses density, with the predictor's derivative in that density."""
+    if name != LAGGED:
+        yield 0, 2 * now * slope if name == SQUARED else slope
+    if name in (LAGGED, CHANGE):
+        yield 1, slope if name == LAGGED else -slope
 
 
 def lagged(density: Array) -> Array:

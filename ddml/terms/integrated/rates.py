@@ -9,8 +9,7 @@ import numpy as np
 from ddml.arrays import Array
 from ddml.core.problem import Problem
 from ddml.design.design import Design, Reals
-from ddml.design.formula import LAGGED, SQUARED
-from ddml.terms.density.lines import Line, lagged, lines_of, pull_line
+from ddml.terms.density.lines import Line, lagged, lines_of, pull_line, term_slopes
 from ddml.terms.integrated.records import Records
 from ddml.terms.integrated.sizes import Sizes
 
@@ -61,12 +60,11 @@ class RatesOnSize:
             d_cells = d_cells * self.is_free[name] if name in self._partly else d_cells
             parts.append(pull_line(self.design, name, coordinates, d_cells, now[:, span], before[:, span]))
             for term, slope in lines[name].slopes.items():
-                pull = d_cells * (2 * slope * now[:, span] if term == SQUARED else slope)
-                if term == LAGGED:
-                    d_now[:, : span.stop - 1] += pull[:, 1:]
-                    d_now[:, 0] += pull[:, 0]
-                else:
-                    d_now[:, span] += pull
+                for lag, reach in term_slopes(term, slope, now[:, span]):
+                    pull = d_cells * reach
+                    d_now[:, : span.stop - lag] += pull[:, lag:]
+                    if lag:
+                        d_now[:, 0] += pull[:, 0]
         if not self.is_latent:
             return self.design.gathered(coordinates, values, parts)
         d_sizes = (gradients["N"] + d_now / self.spread)[..., 0]
