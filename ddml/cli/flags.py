@@ -21,7 +21,7 @@ MODELS: dict[str, Any] = {
 }
 FORMULAS = (
     *("phi", "p", "pi", "lam", "gamma", "f", "eta", "pent", "N", "beta", "exponent", "lam_abundance"),
-    *("c", "leave", "stay_away", "f0", "psi", "origin"),
+    *("c", "leave", "stay_away", "f0", "psi", "origin", "transient", "omega"),
 )
 COLUMNS = {
     "history": "histories",
@@ -185,6 +185,7 @@ def _add_model(command: argparse.ArgumentParser) -> None:
     add("--growth", choices=("shared", "separate", "density"), help="how abundance is tied to the histories")
     add("--distribution", choices=(*OF_ESTIMATES, *OF_COUNTS), help="that of the abundance data")
     add("--resighting", action="store_true", default=None, help="unmarked animals were counted and not released")
+    add("--confirmed", metavar="COLUMN", help="with --transient, the column that is 1 for known residents")
     add("--form", choices=("log", "linear"), help="the scale of density")
     add("--reference", type=float, metavar="TIME", help="the time at which the index is 1")
     add("--by", type=_names, metavar="X,Y", help="the groups that Jolly-Seber estimates apart")

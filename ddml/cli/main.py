@@ -33,7 +33,7 @@ _DEMO = (
     "A simulated sample: no real animal is in it. In the simulation, the logit of survival falls by 0.005 "
     "for each further animal, capture probability is 0.6, and the sexes do not differ."
 )
-_OF_SOME = ("counts", "abundance", "growth", "distribution", "resighting", "unobservable", "young")
+_OF_SOME = ("counts", "abundance", "growth", "distribution", "resighting", "unobservable", "young", "confirmed")
 _OF_MODEL = (*FORMULAS, "time_covariates", "fixed", "links", "form", "reference", "by", *_OF_SOME)
 _OF_FIT = ("reml", "cov_type", "c_hat")
 _INPUT_FILES = ("file", "abundance", "visits")

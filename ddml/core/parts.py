@@ -5,10 +5,11 @@ derivatives.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, ClassVar, Generic, Protocol, Self, TypeVar
 
 import autograd.numpy as anp
+import numpy as np
 
 from ddml.arrays import Array
 from ddml.design.design import Design, Reals
@@ -60,7 +61,7 @@ class Term(ABC, Generic[Data, Statistics]):
     """One addend of a log-likelihood. It never keeps data, so the same term serves every resample."""
 
     # Whether `evaluate` also takes the statistics of several studies, each array by (study, 1, time, stratum). A batch
-    # then has an equal run of members for each study. Any other term is called for one study after another.
+    # then has an equal run of members for each study. Any other term gets them through `evaluate_runs`.
     is_stackable: ClassVar[bool] = False
 
     @abstractmethod
@@ -70,6 +71,18 @@ class Term(ABC, Generic[Data, Statistics]):
     @abstractmethod
     def evaluate(self, statistics: Statistics, reals: Reals, barrier: float) -> Evaluation:
         """Its value for each member of the batch, and its gradient. `barrier` is a count for each empty cell."""
+
+    def evaluate_runs(self, statistics: Sequence[Statistics], reals: Reals, barrier: float) -> Evaluation:
+        """The same for several studies, with an equal run of the batch for each. By default they go one at a time."""
+        if len(statistics) == 1:
+            return self.evaluate(statistics[0], reals, barrier)
+        runs = {name: np.split(values, len(statistics)) for name, values in reals.items()}
+        found = [
+            self.evaluate(of_study, {name: run[number] for name, run in runs.items()}, barrier)
+            for number, of_study in enumerate(statistics)
+        ]
+        gradient = {name: np.concatenate([slopes[name] for _, slopes in found]) for name in found[0][1]}
+        return np.concatenate([llf for llf, _ in found]), gradient
 
     @abstractmethod
     def expectation(self, statistics: Statistics, reals: Reals, as_released: bool) -> list[Array]:

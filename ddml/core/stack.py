@@ -10,11 +10,9 @@ import numpy as np
 from ddml.arrays import Array
 from ddml.core.parts import Data, Term
 from ddml.core.problem import Problem
-from ddml.design.design import Reals
 from ddml.inference.mixed.laplace import Laplace
 from ddml.inference.mixed.sweeps import Sweeps
 from ddml.inference.stacks import combined
-from ddml.likelihoods.terms import Evaluation
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,7 +38,7 @@ class Stack(Generic[Data]):
                 term.evaluate, combined(lambda counts: counts.take(studies, axis=-1).transpose(2, 0, 1)[:, None], found)
             )
             if term.is_stackable
-            else partial(_in_turn, term, [found[study] for study in studies] if len(found) > 1 else found)
+            else partial(term.evaluate_runs, [found[study] for study in studies] if len(found) > 1 else found)
             for term, found in self._statistics
         ]
         rates = (
@@ -75,16 +73,3 @@ def laplace_of(problem: Problem[Any], reml: bool = False) -> Laplace:
 
 def _with_studies_last(*counts: Array) -> Array:
     return np.stack(counts, axis=-1, dtype=float)
-
-
-def _in_turn(term: Term[Any, Any], statistics: Sequence[Any], reals: Reals, barrier: float) -> Evaluation:
-    """A term for one study after another."""
-    if len(statistics) == 1:
-        return term.evaluate(statistics[0], reals, barrier)
-    runs = {name: np.split(values, len(statistics)) for name, values in reals.items()}
-    found = [
-        term.evaluate(of_study, {name: run[number] for name, run in runs.items()}, barrier)
-        for number, of_study in enumerate(statistics)
-    ]
-    gradient = {name: np.concatenate([slopes[name] for _, slopes in found]) for name in found[0][1]}
-    return np.concatenate([llf for llf, _ in found]), gradient

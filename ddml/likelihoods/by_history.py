@@ -42,11 +42,16 @@ def recapture_factors(caught: Array, lost: Array, stratum: Array, n_classes: int
     return _ones([row, row, ending], cells, (len(caught), 3 * size + n_intervals * n_classes))
 
 
-def log_recaptures(factors: sparse.csr_array, phi: Any, p: Any, n_classes: int) -> Any:
-    """The log chance of what followed each first capture. `p` begins at the second occasion."""
+def never_seen_after_capture(phi: Any, p: Any, n_classes: int) -> Any:
+    """Chi at the start of each interval, for an animal that was just caught. `p` begins at the second occasion."""
     miss, plain, fresh = 1 - p, slice(n_classes), slice(-n_classes, None)
     chi = recurrence(1.0, (phi * miss)[:, ::-1, plain], 1 - phi[:, ::-1, plain])[:, ::-1]
-    return log_products(factors, phi, p, miss, 1 - phi[..., fresh] * (1 - miss[..., fresh] * chi[:, 1:]))
+    return chi[:, :-1] if phi.shape[2] == n_classes else 1 - phi[..., fresh] * (1 - miss[..., fresh] * chi[:, 1:])
+
+
+def recapture_cells(phi: Any, p: Any, n_classes: int) -> list[Any]:
+    """The chances that `recapture_factors` picks from."""
+    return [phi, p, 1 - p, never_seen_after_capture(phi, p, n_classes)]
 
 
 def fate_factors(histories: Distinct, n_classes: int, *, from_first: bool) -> sparse.csr_array:
@@ -58,10 +63,33 @@ def fate_factors(histories: Distinct, n_classes: int, *, from_first: bool) -> sp
     return _ones([row[counted]], [cell[counted]], (len(first), 2 * size))
 
 
+def log_cells(*chances: Any) -> Any:
+    """The logs of these chances side by side, by (batch, cell)."""
+    return anp.log(anp.concatenate([anp.reshape(part, (len(part), -1)) for part in chances], axis=1) + TINY)
+
+
 def log_products(factors: sparse.csr_array, *chances: Any) -> Any:
     """For each history, the log of the product of its cells of these chances."""
-    cells = anp.concatenate([anp.reshape(part, (len(part), -1)) for part in chances], axis=1)
-    return linear(factors, anp.log(cells + TINY))
+    return linear(factors, log_cells(*chances))
+
+
+def one_factor(cells: Array, n_cells: int) -> sparse.csr_array:
+    """The factors of histories that each multiply one cell."""
+    return _ones([np.arange(len(cells))], [cells], (len(cells), n_cells))
+
+
+def mixed_log_products(factors: sparse.csr_array, logs: Array) -> tuple[Array, Array]:
+    """From log cells by (batch, class, cell): each history's log sum over classes, and each class's share of it.
+
+    Both have the batch last, and the history first.
+    """
+    batch, n_classes, _ = logs.shape
+    shares = (factors @ np.ascontiguousarray(logs.T).reshape(-1, n_classes * batch)).reshape(-1, n_classes, batch)
+    top = shares.real.max(axis=1, keepdims=True)
+    shares -= top
+    total = np.exp(shares, out=shares).sum(axis=1, keepdims=True)
+    shares /= total
+    return (np.log(total) + top)[:, 0], shares
 
 
 def _ones(rows: list[Array], columns: list[Array], shape: tuple[int, int]) -> sparse.csr_array:

@@ -29,8 +29,8 @@ def recapture_likelihood(tally: Tally, phi: Array, p: Array, barrier: float = 0.
 
 
 def recapture_means(released: Array, phi: Array, p: Array) -> Array:
-    """The expected r and m for given releases. They are sufficient, so they determine the distribution."""
+    """The expected r and m for the releases in each interval. They are sufficient."""
     seen_again = run_backward(0.0, phi * (1 - p), phi * p)[:, :-1]
-    arrivals = released[:-1] * phi
+    arrivals = released * phi
     marked = run_forward(arrivals[:, 0], (1 - p[:, :-1]) * phi[:, 1:], arrivals[:, 1:])
-    return np.concatenate([released[:-1] * seen_again, marked * p], axis=1)
+    return np.concatenate([released * seen_again, marked * p], axis=1)

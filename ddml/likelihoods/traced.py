@@ -6,7 +6,6 @@ Each function here is analytic, so its traced gradient takes a complex step as a
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import autograd.numpy as anp
 import numpy as np
 from autograd import make_vjp
 from autograd.extend import defvjp, defvjp_argnums, primitive
@@ -37,10 +36,13 @@ def pulled(values: Any, gradient: Array) -> Any:
 
 
 def weighted_log(count: Array, chance: Any, barrier: float = 0.0) -> Any:
-    """`log_term`, as one of the terms that are added to make a log-likelihood."""
+    """`log_term`, as one of the terms that are added to make a log-likelihood. It takes a stack's counts too."""
 
     def function(plain: Array) -> tuple[Array, Callable[[Array], list[Array]]]:
-        llf, gradient = log_term(np.reshape(count, (1, -1)), plain.reshape(len(plain), 1, -1), barrier)
+        if np.ndim(count) == 4:
+            llf, gradient = log_term(count, plain, barrier)
+        else:
+            llf, gradient = log_term(np.reshape(count, (1, -1)), plain.reshape(len(plain), 1, -1), barrier)
         return llf + np.zeros(len(plain), plain.dtype), lambda weights: [gradient.reshape(plain.shape)]
 
     return by_hand(function, chance)
@@ -68,11 +70,6 @@ def linear(matrix: Any, values: Any) -> Any:
 def running_product(factors: Any) -> Any:
     """1, and then the product of the factors up to each time."""
     return recurrence(1.0, factors, np.broadcast_to(0.0, factors.shape))
-
-
-def log_sum_exp(logs: Any, axis: int) -> Any:
-    top = getval(logs).real.max(axis=axis, keepdims=True)
-    return anp.log(anp.sum(anp.exp(logs - top), axis=axis)) + top.squeeze(axis)
 
 
 @primitive

@@ -39,9 +39,9 @@ def trap_likelihood(tally: Tally, repeats: Array, phi: Array, p: Array, barrier:
 
 
 def trap_means(released: Array, phi: Array, p: Array) -> Array:
-    """The expected r, repeats and other recaptures for given releases, which are sufficient."""
-    n = released.shape[1]
+    """The expected r, repeats and other recaptures for the releases in each interval, which are sufficient."""
+    n = released.shape[-1]
     seen_again = 1 - never_seen_by_variant(phi, p, n)[:, :-1, n:]
     unseen, seen = phi * (1 - p), phi * p
-    at_large = run_forward(0.0, unseen[..., :n], released[:-1] * unseen[..., n:])[:, :-1]
-    return np.concatenate([released[:-1] * seen_again, released[:-1] * seen[..., n:], at_large * seen[..., :n]], axis=1)
+    at_large = run_forward(0.0, unseen[..., :n], released * unseen[..., n:])[:, :-1]
+    return np.concatenate([released * seen_again, released * seen[..., n:], at_large * seen[..., :n]], axis=1)

@@ -53,6 +53,8 @@ def expected_counts(fit: Fit[Any]) -> pd.DataFrame:
         data.frame.iloc[histories.row][[*dict.fromkeys([*data.groups, *layout.columns]), "ch"]],
         histories.animals,
     )
+    if (column := fit.problem.data.confirmed_column) is not None:
+        shown.insert(len(shown.columns) - 1, column, data.frame[column].iloc[histories.row].to_numpy())
     distance = 2 * (observed * np.log(observed / expected) - observed + expected)
     columns = {
         "lost": histories.lost,
@@ -136,7 +138,7 @@ def _n_possible(fit: Fit[Captures]) -> Array:
         else possible_histories(fixed, loss, kinds)
     )
     if data.given == "capture":
-        return counts[0, histories.stratum]
+        return counts[0, histories.stratum] * (1 + (data.confirmed is not None))
     start = (data.paths[histories.row] > 0).argmax(axis=1)
     return 1 + counts[start + 1, histories.stratum] * ~histories.ends_at_first
 

@@ -28,7 +28,7 @@ from ddml.likelihoods.abundance import OF_COUNTS, OF_ESTIMATES
 from ddml.models.base import given
 from ddml.models.density.joint_results import JointResults
 from ddml.models.density.pradel import regulated
-from ddml.models.open.description import OF_POPULATION, SLOTS, growth_formula, pradel
+from ddml.models.open.description import SLOTS, growth_formula, pradel, residents
 from ddml.models.open.pradel import Pradel
 from ddml.terms.captures.data import Captures
 from ddml.terms.captures.requirements import single_state
@@ -37,7 +37,7 @@ from ddml.terms.density.regulation import require_whole_groups
 from ddml.terms.open.abundance import DISPERSION, FIRST_SIZE, OF_ABUNDANCE, SEPARATE_GROWTH, Abundance, with_abundance
 
 _GROWTHS = ("shared", "separate", "density")
-_OF_CAPTURES = ("phi", "p", "gamma", "f", "eta")
+_OF_CAPTURES = ("phi", "p", "gamma", "f", "eta", "transient")
 
 
 class JointData(NamedTuple):
@@ -81,6 +81,8 @@ class JointPradel(Pradel):
         The formula for separate growth. By default it is as free as the growth of the histories.
     form, reference : optional
         With ``growth="density"``, as in `DensityPradel`.
+    transient, confirmed, omega : optional
+        As in `Pradel`. The abundance data are then those of residents.
     time_covariates, fixed, links, design : optional
         As in `CJS`.
 
@@ -112,6 +114,9 @@ class JointPradel(Pradel):
         resighting: bool = False,
         form: str | None = None,
         reference: float | None = None,
+        transient: str | None = None,
+        confirmed: str | None = None,
+        omega: str = "~1",
         time_covariates: TimeCovariates = None,
         fixed: Fixed = None,
         links: Links = None,
@@ -120,7 +125,7 @@ class JointPradel(Pradel):
         if growth not in _GROWTHS:
             raise ModelError(f"growth is {growth!r}. {choices(growth, _GROWTHS)}")
         formulas, others = (
-            given(phi=phi, p=p, lam=lam, gamma=gamma, f=f, eta=eta),
+            given(phi=phi, p=p, lam=lam, gamma=gamma, f=f, eta=eta, transient=transient),
             {"form": form, "reference": reference},
         )
         _check_options(
@@ -135,6 +140,8 @@ class JointPradel(Pradel):
         if growth == "separate" and isinstance(design, Mapping) and "lam" in design:
             design = {SEPARATE_GROWTH.name: design["lam"].drop(columns="fix", errors="ignore"), **design}
         observed = single_state(abundance_scaffold(table) if data is None else data, "JointPradel")
+        observed, passing, captures = residents(observed, transient, confirmed, omega)
+        formulas |= passing
         self.growth, self.resighting = growth, bool(resighting)
         self._abundance = counted = checked_abundance(table, abundance_cov, observed.histories)
         options = DesignOptions(time_covariates, fixed, links, design)
@@ -153,7 +160,7 @@ class JointPradel(Pradel):
             description if data is not None else _without_histories(description), self._term, separate
         )
         self._build(
-            description, observed, options, partial(OF_POPULATION, abundance=counted.values, is_scaffold=data is None)
+            description, observed, options, partial(captures, abundance=counted.values, is_scaffold=data is None)
         )
         if growth == "density":
             require_whole_groups(self._problem.layout)

@@ -15,7 +15,7 @@ from ddml.design.formula import Formula
 from ddml.design.time_covariates import groups_behind
 from ddml.errors import ModelError, ReliabilityWarning, warn
 from ddml.models.base import given
-from ddml.models.open.description import OF_POPULATION, growth_formula, pradel
+from ddml.models.open.description import growth_formula, pradel, residents
 from ddml.models.open.pradel import Pradel
 from ddml.terms.captures.data import Captures
 from ddml.terms.captures.requirements import checked_histories, occasion_at, require_no_states
@@ -67,6 +67,8 @@ class DensityPradel(Pradel, metaclass=_WithJointDensity):
         Whether ``density`` is the log of the index (Gompertz) or the index less 1 (Ricker).
     reference : float, optional
         The time at which the reported index is 1; by default the second occasion. It changes no coefficient.
+    transient, confirmed, omega : optional
+        As in `Pradel`. The index is then that of residents.
     time_covariates, fixed, links, design : optional
         As in `CJS`. Growth cannot be fixed, and links must keep chances within 0 and 1.
 
@@ -91,19 +93,20 @@ class DensityPradel(Pradel, metaclass=_WithJointDensity):
         pi: str | None = None,
         form: str = "log",
         reference: float | None = None,
+        transient: str | None = None,
+        confirmed: str | None = None,
+        omega: str = "~1",
         time_covariates: TimeCovariates = None,
         fixed: Fixed = None,
         links: Links = None,
         design: DesignData = None,
     ) -> None:
-        observed, options = self._slots(data, {})[0], DesignOptions(time_covariates, fixed, links, design)
-        formulas = {"phi": phi, "p": p, "eta": eta} | given(lam=lam, f=f, c=c, pi=pi)
+        observed, passing, captures = residents(self._slots(data, {})[0], transient, confirmed, omega)
+        options = DesignOptions(time_covariates, fixed, links, design)
+        formulas = {"phi": phi, "p": p, "eta": eta} | given(lam=lam, f=f, c=c, pi=pi) | passing
         self.form = form
         self._build(
-            regulated(type(self).__name__, observed, formulas, form, reference, options),
-            observed,
-            options,
-            OF_POPULATION,
+            regulated(type(self).__name__, observed, formulas, form, reference, options), observed, options, captures
         )
         require_whole_groups(self._problem.layout)
 

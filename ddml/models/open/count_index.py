@@ -23,7 +23,7 @@ from ddml.design.strata import Strata
 from ddml.errors import DataError, DataWarning, listing, warn
 from ddml.models.base import given
 from ddml.models.open.count_index_results import CountIndexResults, check_random_beta, verdict
-from ddml.models.open.description import OF_POPULATION, SLOTS, pradel
+from ddml.models.open.description import SLOTS, pradel, residents
 from ddml.models.open.pradel import Pradel
 from ddml.terms.captures.data import Captures
 from ddml.terms.captures.requirements import single_state
@@ -36,7 +36,7 @@ _SLOTS = (
     | slots(Parameter("beta", "start", is_chance=False, links=("log", "identity")))
     | slots(Parameter("exponent", "start", is_chance=False, links=("identity",), is_signed=True))
     | slots(_FREE, shown=False)
-    | {"eta": SLOTS["eta"]}
+    | {name: SLOTS[name] for name in ("eta", "transient", "omega")}
 )
 
 
@@ -59,6 +59,8 @@ class CountIndexPradel(Pradel):
         The formula for log beta. ``"~(1|time)"`` allows for an imperfect index in place of c-hat; fit that by REML.
     exponent : str, optional
         The formula for a power of the ratio, such as ``"~1"``. By default it is fixed at 1.
+    transient, confirmed, omega : optional
+        As in `Pradel`. The counts are then an index of residents.
     time_covariates, fixed, links, design : optional
         As in `CJS`.
 
@@ -84,18 +86,22 @@ class CountIndexPradel(Pradel):
         exponent: str | None = None,
         eta: str = "~time",
         resighting: bool = False,
+        transient: str | None = None,
+        confirmed: str | None = None,
+        omega: str = "~1",
         time_covariates: TimeCovariates = None,
         fixed: Fixed = None,
         links: Links = None,
         design: DesignData = None,
     ) -> None:
         observed, parameters = self._slots(data, {})
+        observed, passing, captures = residents(observed, transient, confirmed, omega)
         numbers = counts_by_occasion(counts, observed.times, "counts", whole=False)
         positive = np.where(numbers > 0, numbers, np.nan)
         ratios = (positive[1:] / positive[:-1])[:, None]
         if (is_free := np.isnan(ratios)).all():
             raise DataError("No interval has a count above 0 at both ends, so there is no ratio. Use Pradel.")
-        formulas = {"phi": phi, "p": p, "beta": beta, "eta": eta} | given(exponent=exponent)
+        formulas = {"phi": phi, "p": p, "beta": beta, "eta": eta} | given(exponent=exponent) | passing
         description = pradel(observed, formulas | ({_FREE.name: "~0 + time"} if is_free.any() else {}), resighting)
         times = listing(observed.times[:-1][is_free[:, 0]])
         notes = [f"Growth from time {times} is free, since a count is missing or 0."] * bool(times)
@@ -113,7 +119,7 @@ class CountIndexPradel(Pradel):
             notes=[*notes, partial(verdict, self)],
         ).searching(starts=[partial(_starts, ratios)])
         self.resighting = bool(resighting)
-        self._build(description, observed, DesignOptions(time_covariates, fixed, links, design), OF_POPULATION)
+        self._build(description, observed, DesignOptions(time_covariates, fixed, links, design), captures)
         for note in notes:
             warn(note, DataWarning)
 

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ddml.arrays import Array
-from ddml.core.layout import slots
+from ddml.core.layout import Layout, slots
 from ddml.core.problem import Description, Problem, Starts
 from ddml.data.views import Encounters
 from ddml.design.design import Reals
@@ -21,6 +22,7 @@ from ddml.terms.captures.data import Captures, observed_captures
 from ddml.terms.captures.entry import draw_from_entries
 from ddml.terms.captures.recaptures import Recaptures, of_histories
 from ddml.terms.captures.requirements import require_resightings
+from ddml.terms.captures.residents import confirmed_residents
 from ddml.terms.captures.starts import per_unit, rough_rates
 from ddml.terms.captures.transforms import Capture, OverIntervals
 from ddml.terms.combinations import INDIVIDUAL
@@ -34,12 +36,14 @@ from ddml.terms.open.pradel import (
     release_block,
     trajectory_of,
 )
+from ddml.terms.open.transients import OF_TRANSIENTS, with_transients
 
 SLOTS = (
     slots(PHI, hidden=(MIXTURE,))
     | slots(P, hidden=(MIXTURE, JUST_CAUGHT, INDIVIDUAL))
     | slots(LAM, GAMMA, F, hidden=(MIXTURE,))
     | slots(Parameter("eta", "start"), block=release_block, shown=None)
+    | OF_TRANSIENTS
 )
 OF_POPULATION = partial(observed_captures, given="capture")
 _GROWTH_FROM = {"gamma": GrowthFromSeniority(), "f": GrowthFromRecruitment()}
@@ -66,7 +70,34 @@ def pradel(data: Encounters, formulas: Mapping[str, str], resighting: bool = Fal
     ).searching(starts=[_starts], is_constrained=not transforms)
     if not isinstance(resighting, bool | np.bool_):
         raise ModelError(f"resighting is {resighting!r}. Give True or False.")
+    description = with_transients(description) if "transient" in formulas else description
     return _with_resighting(description, data) if resighting else description
+
+
+class Residents(NamedTuple):
+    """What the options on transients ask for: formulas, and data that know which animals were confirmed."""
+
+    observed: Encounters
+    formulas: dict[str, str]
+    captures: Callable[..., Captures]
+
+
+def residents(data: Encounters, transient: str | None, confirmed: str | None, omega: str) -> Residents:
+    if confirmed is None:
+        if omega != "~1":
+            raise ModelError("omega is the chance that a resident is confirmed. Name that column with confirmed=.")
+        return Residents(data, given(transient=transient), OF_POPULATION)
+    if transient is None:
+        raise ModelError("confirmed tells residents from transients. Add transient='~1'.")
+    data, is_confirmed = confirmed_residents(data, confirmed)
+
+    return Residents(data, {"transient": transient, "omega": omega}, partial(_with_confirmed, is_confirmed, confirmed))
+
+
+def _with_confirmed(is_confirmed: Array, column: str, layout: Layout, **known: Any) -> Captures:
+    if column in layout.columns:
+        raise ModelError(f"{column} is an outcome that the model explains, so it cannot stand in a formula. Remove it.")
+    return OF_POPULATION(layout, confirmed=is_confirmed, confirmed_column=column, **known)
 
 
 def growth_formula(model: str, default: str = "~1", **forms: str | None) -> dict[str, str]:

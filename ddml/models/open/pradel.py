@@ -10,7 +10,7 @@ from ddml.core.layout import Slot
 from ddml.data.histories import Histories
 from ddml.data.views import Encounters
 from ddml.models.base import FormulaModel, given
-from ddml.models.open.description import OF_POPULATION, SLOTS, growth_formula, pradel
+from ddml.models.open.description import SLOTS, growth_formula, pradel, residents
 from ddml.terms.captures.requirements import single_state
 
 
@@ -43,6 +43,15 @@ class Pradel(FormulaModel):
         data but stay in the population, so growth is their equation 8, and seniority their equation 21.
     pi : str, optional
         With ``mixture`` in a formula, the formula for the share of the first class in the first population.
+    transient : str, optional
+        The formula for the share of transients among the animals present (Telenský et al. 2024). They are caught as
+        residents are, and never again. All other rates and numbers are then those of residents, and ``transient_new``
+        is the share of transients among the newly marked.
+    confirmed : str, optional
+        With `transient`, the column that is 1 for an animal known to be a resident from its first occasion on, as
+        by a second capture in that season.
+    omega : str
+        The formula for the chance that a resident is so confirmed.
     time_covariates, fixed, links, design : optional
         As in `CJS`. The default link of `lam` and `f` is ``"log"``.
 
@@ -68,15 +77,19 @@ class Pradel(FormulaModel):
         eta: str = "~time",
         resighting: bool = False,
         pi: str | None = None,
+        transient: str | None = None,
+        confirmed: str | None = None,
+        omega: str = "~1",
         time_covariates: TimeCovariates = None,
         fixed: Fixed = None,
         links: Links = None,
         design: DesignData = None,
     ) -> None:
-        observed, growth = self._slots(data, {})[0], growth_formula("Pradel", lam=lam, gamma=gamma, f=f)
-        description = pradel(observed, {"phi": phi, "p": p, **growth, "eta": eta} | given(pi=pi), resighting)
+        observed, passing, captures = residents(self._slots(data, {})[0], transient, confirmed, omega)
+        growth = growth_formula("Pradel", lam=lam, gamma=gamma, f=f)
+        description = pradel(observed, {"phi": phi, "p": p, **growth, "eta": eta} | given(pi=pi) | passing, resighting)
         self.resighting = bool(resighting)
-        self._build(description, observed, DesignOptions(time_covariates, fixed, links, design), OF_POPULATION)
+        self._build(description, observed, DesignOptions(time_covariates, fixed, links, design), captures)
 
     @classmethod
     def _slots(cls, data: Any, options: Mapping[str, Any]) -> tuple[Encounters, Mapping[str, Slot]]:

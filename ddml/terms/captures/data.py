@@ -42,13 +42,15 @@ class Captures:
     sizes: Array | None = None
     abundance: Array | None = None  # counts or estimates from other data
     is_scaffold: bool = False  # whether those are all the data, and the histories only give the times
+    confirmed: Array | None = None  # the rows that are known to be residents
+    confirmed_column: str | None = None
     _factors: dict[Any, Any] = field(default_factory=dict, init=False)
 
     def drawn(self, marks: Array, freq: Array, source: Array, **known: Any) -> Captures:
         """Other animals of the same study."""
         if not len(source):
             raise ModelError("The simulation caught no animal. Use a larger population or capture probability.")
-        return replace(self, marks=marks, freq=freq, source=source, **known)
+        return replace(self, marks=marks, freq=freq, source=source, confirmed=None, **known)
 
     @cached_property
     def nobs(self) -> int:
@@ -148,7 +150,7 @@ class Captures:
 
     @cached_property
     def distinct(self) -> Distinct:
-        keys = [self.multinomials, row_keys(~self.marks.astype(np.uint8)), self.lost]
+        keys = [self.multinomials, row_keys(~self.marks.astype(np.uint8)), self.lost, *self._confirmed_keys]
         kind, rows = distinct_rows(keys, len(self.freq), sort=True)
         count = np.bincount(kind, np.abs(self.freq)).astype(np.int64)
         return Distinct(rows, count, self.caught[rows], self.lost[rows], self.stratum[rows])
@@ -172,7 +174,7 @@ class Captures:
     def as_histories(self, design: Design) -> Histories:
         """As users get them."""
         data, source, is_lost = self.layout.observed, self.rows, self.freq < 0
-        kind, first = distinct_rows([source, row_keys(self.marks), is_lost], len(source))
+        kind, first = distinct_rows([source, row_keys(self.marks), is_lost, *self._confirmed_keys], len(source))
         marks, dots = np.array([0, *map(ord, data.states())], dtype=np.uint8)[self.marks[first] * 1], data.dots()
         frame = data.frame.iloc[source[first]][
             ["ch", "freq", *(data.covariates if self.is_individual else self.layout.columns)]
@@ -185,7 +187,13 @@ class Captures:
             for block in design.blocks.values()
             for name, occasion in block.spec.variables.trap_columns.items()
         }
+        if self.confirmed is not None:
+            followers[str(self.confirmed_column)] = self.confirmed[first] * 1
         return data.with_frame(frame.assign(ch=texts, freq=freq, **followers))
+
+    @property
+    def _confirmed_keys(self) -> list[Array]:
+        return [] if self.confirmed is None else [self.confirmed]
 
 
 def observed_captures(layout: Layout, given: Given, *, by_state: bool = False, **known: Any) -> Captures:

@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,6 +13,14 @@ from ddml.design.design import Reals
 from ddml.terms.captures.data import Captures, signs
 from ddml.terms.captures.draws import draw_categories
 from ddml.terms.captures.recaptures import followed
+
+
+class Openings(NamedTuple):
+    """Relative numbers by (batch, time, stratum). They may be traced."""
+
+    weights: Any  # of each way in which a history can begin; several ways stand one after another in time
+    firsts: Any  # of all first captures
+    unmarked: Any
 
 
 class Entry(Term[Captures, Statistics]):
@@ -26,15 +34,22 @@ class Entry(Term[Captures, Statistics]):
     def given_seen(self, statistics: Statistics, reals: Reals, unmarked: Any, seen: Any, barrier: float) -> Any:
         """The rest of the term, from the relative number that are ever `seen`, by (batch, stratum)."""
 
+    def openings(self, reals: Reals) -> Openings:
+        firsts = (unmarked := self.unmarked(reals)) * reals["capture"]
+        return Openings(firsts, firsts, unmarked)
+
+    def opening(self, data: Captures) -> Array:
+        """Where each row of the data stands in the weights."""
+        return data.caught.argmax(axis=1)
+
     def expected_totals(self, statistics: Statistics, reals: Reals) -> list[Array]:
         """Any expected statistics beyond the chances of histories."""
         return []
 
     def log_chances(self, data: Captures, reals: Reals) -> Array:
-        firsts, histories = self.unmarked(reals) * reals["capture"], data.distinct
-        return np.log(
-            (firsts / firsts.sum(axis=1, keepdims=True))[:, histories.caught.argmax(axis=1), histories.stratum]
-        )
+        (weights, firsts, _), histories = self.openings(reals), data.distinct
+        shares = weights / firsts.sum(axis=1, keepdims=True)
+        return np.log(shares[:, self.opening(data)[histories.row], histories.stratum])
 
 
 def draw_from_entries(

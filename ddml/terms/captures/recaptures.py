@@ -1,7 +1,7 @@
 """What follows each animal's first release: its recaptures, and any loss."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import autograd.numpy as anp
@@ -15,7 +15,7 @@ from ddml.data.tallies import Tally, repeats
 from ddml.design.design import Design, Reals
 from ddml.inference.complex_step import jacobian
 from ddml.inference.numerical import with_jacobian
-from ddml.likelihoods.by_history import log_products, log_recaptures
+from ddml.likelihoods.by_history import log_products, never_seen_after_capture, recapture_cells
 from ddml.likelihoods.recapture import recapture_likelihood, recapture_means
 from ddml.likelihoods.saturated import saturated_likelihood
 from ddml.likelihoods.terms import Evaluation, in_parts
@@ -40,6 +40,7 @@ class Recaptures(Term[Captures, Releases]):
     """The Cormack-Jolly-Seber likelihood, with or without a trap response (Pradel 1993)."""
 
     has_trap: bool = False
+    doubts_first_releases: bool = False  # whether they hold transients, so that only those seen again tell of the rates
     is_stackable = True
 
     def statistics(self, data: Captures, design: Design) -> Releases:
@@ -61,10 +62,22 @@ class Recaptures(Term[Captures, Releases]):
 
     def expectation(self, statistics: Releases, reals: Reals, as_released: bool) -> list[Array]:
         released = statistics.tally.released > 0 if as_released else statistics.possible
+        if self.doubts_first_releases:
+            again = 1 - never_seen_after_capture(*steps(reals), released.shape[1])
+            is_first = released & (np.cumsum(released, axis=0) == 1)
+            released = released[:-1] / np.where(is_first[:-1] & (again != 0), again, 1.0)
+        else:
+            released = released[:-1]
         return [(trap_means if self.has_trap else recapture_means)(released, *steps(reals))]
 
+    def factors(self, data: Captures) -> Any:
+        return data.recapture_factors(self.has_trap)
+
+    def cells(self, reals: Reals, n_strata: int) -> list[Any]:
+        return recapture_cells(*steps(reals), n_strata)
+
     def log_chances(self, data: Captures, reals: Reals) -> Any:
-        return log_recaptures(data.recapture_factors(self.has_trap), *steps(reals), data.layout.n_strata)
+        return log_products(self.factors(data), *self.cells(reals, data.layout.n_strata))
 
     def saturated(self, data: Captures) -> float:
         return saturated_histories(data)
@@ -102,7 +115,9 @@ def with_trap_response(description: Description[Captures]) -> Description[Captur
     """Chances that depend on whether the animal was caught last time."""
     if isinstance(description.transforms["capture"], Capture):
         description = description.adding(transforms={"capture": Capture(has_trap=True)})
-    return description.adding(terms={"recaptures": Recaptures(has_trap=True)})
+    recaptures = description.terms["recaptures"]
+    assert isinstance(recaptures, Recaptures)
+    return description.adding(terms={"recaptures": replace(recaptures, has_trap=True)})
 
 
 def steps(reals: Reals) -> tuple[Any, Any]:

@@ -25,6 +25,7 @@ from ddml.terms.density.equilibrium import equilibrium
 from ddml.terms.density.feedback import FIRST, Feedback, feedback_of
 from ddml.terms.density.null import LaplaceNull, Population
 from ddml.terms.density.population import draw_from_data, draw_populations, first_sizes
+from ddml.terms.open.transients import OF_TRANSIENTS
 
 BIASED_SLOPE = (
     "A slope on density is biased downward, and its Wald test above is too liberal, most of all for growth. Use "
@@ -41,8 +42,9 @@ def density_slots(slots: Mapping[str, Slot]) -> dict[str, Slot]:
     growth = [Slot(replace(rate, links=("log",)), hidden=(LINEAR,), block=_after_the_first) for rate in (LAM, F)]
     first = Slot(Parameter(FIRST, "none", is_chance=False, per_time="compounds", links=("log",)), shown=False)
     of_capture = {name: slot for name, slot in slots.items() if name in ("c", "pi")}
+    passing = {name: slot for name, slot in slots.items() if name in OF_TRANSIENTS}
     rates = {"phi": replace(bounded("phi"), hidden=(LINEAR,)), "p": bounded("p"), **of_capture}
-    return rates | {"lam": growth[0], "f": growth[1], FIRST: first, "eta": bounded("eta")}
+    return rates | {"lam": growth[0], "f": growth[1], FIRST: first, "eta": bounded("eta")} | passing
 
 
 def with_density(

@@ -23,7 +23,7 @@ from ddml.likelihoods.abundance import Observations
 from ddml.likelihoods.pradel import spared_share
 from ddml.likelihoods.traced import compounded, running_product
 from ddml.terms.captures.data import Captures
-from ddml.terms.open.pradel import trajectory_of
+from ddml.terms.open.pradel import first_captures_of
 
 FIRST_SIZE = Parameter("N_first", "none", is_chance=False, links=("log",))
 SEPARATE_GROWTH = Parameter("lam_abundance", "start", is_chance=False, per_time="compounds", links=("log",))
@@ -71,7 +71,7 @@ class Abundance(TracedTerm[Captures, Counted]):
         if len(members) == members.shape[1]:
             return first * anp.dot(sizes, members)
         # A total weighs each class of animals by the size that its captures give it.
-        seen = anp.sum(trajectory_of(reals).unmarked * reals["capture"], axis=1, keepdims=True)
+        seen = anp.sum(first_captures_of(reals), axis=1, keepdims=True)
         totals = anp.dot(sizes * statistics.caught / seen, members)
         return first * totals / totals[:, :1]
 

@@ -18,7 +18,7 @@ from ddml.inference.status import Range
 from ddml.likelihoods.pradel import Trajectory
 from ddml.terms.captures.data import Captures
 from ddml.terms.hidden.classes import class_mean
-from ddml.terms.open.pradel import trajectory_of
+from ddml.terms.open.pradel import first_captures_of, trajectory_of, transients_of
 
 
 def rates_from(phi: Array, lam: Array) -> Reals:
@@ -27,7 +27,7 @@ def rates_from(phi: Array, lam: Array) -> Reals:
 
 def per_animal_seen(problem: Problem[Captures], values: Reals) -> Array:
     """The first population: each animal caught stands for 1 / Pr(caught at all) (Horvitz and Thompson 1952)."""
-    firsts = class_mean(trajectory_of(values).unmarked * values["capture"], values)
+    firsts = class_mean(first_captures_of(values), values)
     return problem.data.tally.first.sum(axis=0) / firsts.sum(axis=1, keepdims=True)
 
 
@@ -66,7 +66,8 @@ def rate(fit: Fitted[Captures], name: str) -> Quantity:
         return quantity
     # Growth can fall no further once it leaves no unmarked animal for the next occasion.
     path = pooled_trajectory(problem.values(fit.point[None]))
-    held = ((path.unmarked < 1e-5 * path.size) & (problem.data.tally.first == 0))[0, 1:]
+    may_have_none = (problem.data.tally.first == 0) | ("transients" in problem.description.options)
+    held = ((path.unmarked < 1e-5 * path.size) & may_have_none)[0, 1:]
     if block := problem.design.blocks.get("lam"):
         return replace(quantity, pinned=np.isin(block.order, block.index[:, : held.shape[1]][held]))
     return replace(quantity, pinned=held.ravel())
@@ -88,8 +89,9 @@ def ever_present(fit: Fitted[Captures]) -> Array:
 
     def last_missed(points: Array) -> Array:
         values = problem.values(points)
-        missed = trajectory_of(values).unmarked * (1 - values["capture"])
-        missed[:, :-1] *= 1 - values["survival"]
+        path = trajectory_of(values)
+        path.unmarked[:, :-1] *= 1 - values["survival"]
+        missed = (path.unmarked + transients_of(path, values)) * (1 - values["capture"])
         return per_animal_seen(problem, values) * class_mean(missed, values)
 
     parts = fit.solution.estimates(Quantity(pd.DataFrame(), last_missed, Range(), LINKS["log"]))

@@ -5,6 +5,7 @@ from typing import Any
 
 import autograd.numpy as anp
 import numpy as np
+from autograd.tracer import getval
 
 from ddml.arrays import Array
 from ddml.core.layout import Layout
@@ -29,6 +30,17 @@ def trajectory_of(reals: Reals) -> Trajectory:
     return trajectory(*(reals[name] for name in _KERNEL_NAMES.values()))
 
 
+def transients_of(path: Trajectory, reals: Reals) -> Any:
+    """Their relative number at each time, if the model has any."""
+    return path.size * (reals["transient"] / (1 - reals["transient"])) if "transient" in reals else 0.0
+
+
+def first_captures_of(reals: Reals) -> Any:
+    """The relative number at each time, of residents and transients together."""
+    path = trajectory_of(reals)
+    return (path.unmarked + transients_of(path, reals)) * reals["capture"]
+
+
 class FirstCaptures(Entry[Tally]):
     """The occasion of each first capture, given that the animal is caught at all."""
 
@@ -50,10 +62,17 @@ class FirstCaptures(Entry[Tally]):
         return trajectory_of(reals).unmarked
 
     def given_seen(self, statistics: Tally, reals: Reals, unmarked: Any, seen: Any, barrier: float) -> Any:
-        # No class may have a negative number of unmarked animals.
-        shares = anp.reshape(unmarked / anp.sum(unmarked, axis=1, keepdims=True), (len(seen), -1))
-        constraint = weighted_log(np.zeros(shares.shape[1]), shares, barrier)
-        return constraint - anp.dot(anp.log(seen), statistics.first.sum(axis=0))
+        return given_caught(statistics.first, unmarked, seen, barrier)
+
+
+def given_caught(first: Array, unmarked: Any, seen: Any, barrier: float) -> Any:
+    """The division by the chance of being caught at all. No class may have a negative number of unmarked animals."""
+    caught = first.sum(axis=-2).reshape(-1, first.shape[-1])
+    divisor = anp.sum(anp.log(seen) * caught.repeat(len(seen) // len(caught), axis=0), axis=1)
+    if not barrier and getval(unmarked).real.min() >= 0:
+        return -divisor
+    shares = anp.reshape(unmarked / anp.sum(unmarked, axis=1, keepdims=True), (len(seen), -1))
+    return weighted_log(np.zeros(shares.shape[1]), shares, barrier) - divisor
 
 
 class Losses(Term[Captures, tuple[Tally, Array] | None]):
@@ -75,7 +94,13 @@ class Losses(Term[Captures, tuple[Tally, Array] | None]):
         return [reals["eta"] * ((statistics[0].caught > 0) | (statistics[1] & (not as_released)))[:-1]]
 
     def log_chances(self, data: Captures, reals: Reals) -> Any:
-        return log_products(data.fate_factors, reals["eta"], 1 - reals["eta"])
+        return log_products(self.factors(data), *self.cells(reals, data.layout.n_strata))
+
+    def factors(self, data: Captures) -> Any:
+        return data.fate_factors
+
+    def cells(self, reals: Reals, n_strata: int) -> list[Any]:
+        return [reals["eta"], 1 - reals["eta"]]
 
     def saturated(self, data: Captures) -> float:
         return saturated_histories(data, with_losses=True) - saturated_histories(data) if data.lost.any() else 0.0
