@@ -21,7 +21,7 @@ MODELS: dict[str, Any] = {
 }
 FORMULAS = (
     *("phi", "p", "pi", "lam", "gamma", "f", "eta", "pent", "N", "beta", "exponent", "lam_abundance"),
-    *("c", "leave", "stay_away", "f0", "psi", "origin", "transient", "omega"),
+    *("c", "leave", "stay_away", "f0", "psi", "origin", "transient", "omega", "lam_first"),
 )
 COLUMNS = {
     "history": "histories",

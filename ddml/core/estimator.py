@@ -21,7 +21,7 @@ from ddml.inference.curvature import Curvature, Modes
 from ddml.inference.maximum import Maximum, Search, highest
 from ddml.inference.mixed.information import marginal_hessian
 from ddml.inference.mixed.laplace import Laplace, Marginal
-from ddml.inference.mixed.refitting import QUICK_MODE, QUICK_TOLERANCE, refit
+from ddml.inference.mixed.refitting import QUICK_MODE, QUICK_TOLERANCE, refit, rescue
 from ddml.inference.mixed.scoring import LEAST_SD, ascend
 from ddml.inference.newton import Climb
 from ddml.inference.numerical import with_jacobian
@@ -32,6 +32,8 @@ _MOST_CAUTION, _FURTHER_STARTS, _MOST_TRIES, _TOLERANCE = 6, 4, 40, 1e-7
 # Further starts are tried up to this size of model, in coefficients times cells; and up to the second size
 # if there are under ten observations a coefficient.
 _CHEAP, _CHEAP_IF_SPARSE = 5_000, 100_000
+# A search by Laplace's method that takes more steps than this is creeping, and is better started anew.
+_LONGEST = 100
 # With so many cells, one Hessian costs as much as a whole search by gradients.
 _MANY_CELLS = 10_000
 
@@ -125,8 +127,12 @@ def _marginal(problem: Problem[Data], given: Array | None, maxiter: int, reml: b
     check_crossed_levels(Blocks.of(problem.groups, problem.design.latent).n_directions)
     point[sds] = np.maximum(np.abs(point[sds]), LEAST_SD)
     quick = laplace.rough(QUICK_MODE)
-    rough = ascend(quick, quick.at(point[None]), outer, QUICK_TOLERANCE, maxiter)
-    end = ascend(laplace, laplace.at(rough.marginal.point), outer, _TOLERANCE, maxiter - rough.iterations[0])
+    rough = ascend(quick, quick.at(point[None]), outer, QUICK_TOLERANCE, min(maxiter, _LONGEST))
+    end = ascend(
+        laplace, laplace.at(rough.marginal.point), outer, _TOLERANCE, min(maxiter - rough.iterations[0], _LONGEST)
+    )
+    if rough.iterations[0] + end.iterations[0] < maxiter:
+        rescue(laplace, end, point[None], outer, _TOLERANCE)
     if not end.marginal.is_found[0]:
         restricted = "REML needs every coefficient to be identifiable and off its boundary. " * reml
         raise ModelError(f"The random effects have no mode. {restricted}{search.advice}")
@@ -135,7 +141,8 @@ def _marginal(problem: Problem[Data], given: Array | None, maxiter: int, reml: b
         lead = (other.peak - end.marginal.value).item()
         is_multimodal = abs(lead) > 0.01
         if lead > (1e-4 if end.converged[0] else 0.0) and (start := laplace.at(other.point)).is_found[0]:
-            end = ascend(laplace, start, outer, _TOLERANCE, maxiter)
+            further = ascend(laplace, start, outer, _TOLERANCE, min(maxiter, _LONGEST))
+            end = further if further.converged[0] or not end.converged[0] else end
     found, steps, point = end.marginal, (rough.iterations + end.iterations).item(), end.marginal.point[0]
     maximum = Maximum(point, found.value.item(), point[:0], end.converged.item(), steps, point, is_multimodal)
     return _with_modes(problem, found, maximum, reml)
@@ -185,9 +192,19 @@ def _with_curvature(
     return Fit(problem, Solution(maximum, curvature, generic, null, n_params, problem.design.n_cells, problem.blocks))
 
 
+def _outer_hessian(laplace: Laplace, found: Marginal) -> Array:
+    """A deviation at its bound stands for 0, where by symmetry it is tied to no other coordinate."""
+    hessian, roles = marginal_hessian(laplace, found), laplace.roles
+    is_zero = np.isin(roles.outer, roles.sds) & (np.abs(found.point[0, roles.outer]) < 1.5 * LEAST_SD)
+    return np.where(is_zero | is_zero[:, None], -np.diag(np.abs(hessian.diagonal())), hessian)
+
+
 def _with_modes(problem: Problem[Data], found: Marginal, maximum: Maximum, reml: bool) -> Fit[Data]:
     roles = (laplace := laplace_of(problem, reml)).roles
-    hessian = marginal_hessian(laplace, found)
+    hessian = _outer_hessian(laplace, found)
+    is_saddle = np.isfinite(hessian).all() and np.linalg.eigvalsh(hessian).max(initial=0.0) > 0.01
+    if maximum.converged and is_saddle and (sharp := laplace.exact().at(found.point)).is_found[0]:
+        hessian = _outer_hessian(laplace.exact(), sharp)
     maximum = replace(maximum, hessian=hessian, converged=maximum.converged and bool(np.isfinite(hessian).all()))
     solution = _with_curvature(problem, maximum).solution
     around = found.root.matrix(roles.inner_blocks)

@@ -69,6 +69,7 @@ class Density(NamedTuple):
 
     null: Callable[..., Null | None]
     default: str = "all"
+    allows_c_hat: bool = False
 
 
 @dataclass(frozen=True)
@@ -81,6 +82,7 @@ class Search(Generic[Data]):
     is_constrained: bool = False  # whether the maximum may lie where some chance would turn negative
     is_multimodal: bool = False  # whether it often has several maxima, even with ample data
     guarded: Sequence[str] = ()  # parameters that need a barrier of their own, since no empty cell gives them one
+    fragile: Sequence[str] = ()  # parameters whose random effects can break Laplace's approximation
     groupings: Callable[[Design, Layout], Iterable[Array]] = by_class  # that may split the Hessian into blocks
     derivatives: Literal["complex step", "gradient only", "values only"] = "complex step"
     second_maximum: Callable[[Problem[Data], Laplace, Marginal], Marginal | None] | None = None
@@ -112,6 +114,8 @@ class Description(Generic[Data]):
     derived: Mapping[str, Callable[[Fitted[Data], str], Quantity]] = field(default_factory=dict)
     predicted: Mapping[str, Callable[[Problem[Data], str, pd.DataFrame], Quantity]] = field(default_factory=dict)
     simulator: Callable[[Problem[Data], Array, np.random.Generator], Data] | None = None
+    # Where `simulator` lets chance feed back on the rates: one that keeps them as they are at the point.
+    simulator_given_rates: Callable[[Problem[Data], Array, np.random.Generator], Data] | None = None
     further_draws: Sequence[Callable[[Problem[Data], Array, np.random.Generator, Data], Data]] = ()
     # If the likelihood is a sum over animals: the gradient for each kind of them, and how many there are of it.
     scores: Callable[[Problem[Data], Array], tuple[Array, Array]] | None = None
@@ -155,6 +159,7 @@ class Problem(Generic[Data]):
     layout: Layout
     design: Design
     data: Data
+    weight: float = 1.0  # of every observation; 1 / c-hat makes a quasi-likelihood
 
     def with_data(self, data: Data) -> Self:
         """The same model and design matrices, for another study of the same kind."""
@@ -220,6 +225,8 @@ class Problem(Generic[Data]):
             addend, slopes = term(values, barrier)
             llf = llf + addend
             accumulate(gradient, slopes)
+        if self.weight != 1:
+            llf, gradient = self.weight * llf, {name: self.weight * slope for name, slope in gradient.items()}
         for transform, taken, made in reversed(stages):
             if onward := {name: gradient.pop(name) for name in made if name in gradient}:
                 accumulate(gradient, transform.backward(taken, made, onward))
@@ -271,7 +278,8 @@ class Problem(Generic[Data]):
     def roles(self, reml: bool = False) -> Roles:
         design = self.design
         inner = np.union1d(design.latent, design.fixed_effects) if reml else design.latent
-        return Roles(design.effects, design.latent, inner, self.groups)
+        fragile = [sd for name in self.description.search.fragile for sd in design.sds_of(name)]
+        return Roles(design.effects, design.latent, inner, self.groups, fragile)
 
     def expectation(self, values: Reals, batch: int, as_released: bool = False) -> Array:
         parts = [part for term, statistics in self.terms for part in term.expectation(statistics, values, as_released)]

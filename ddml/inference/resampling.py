@@ -45,3 +45,7 @@ def check_failures(n_boot: int, n_failed: int) -> None:
             f"{n_failed} of {n_boot} simulated studies could not be fitted, which may bias the result.",
             ReliabilityWarning,
         )
+
+
+def monte_carlo_error(pvalue: float, n_boot: int) -> float:
+    return float(np.sqrt(pvalue * (1 - pvalue) / n_boot))

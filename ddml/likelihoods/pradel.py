@@ -33,7 +33,7 @@ def trajectory(phi: Array, p: Array, lam: Array, eta: Array) -> Trajectory:
 
 def pradel_likelihood(tally: Tally, phi: Array, p: Array, lam: Array, eta: Array, barrier: float = 0.0) -> Evaluation:
     """The occasion of each first capture, given that the animal is caught at all."""
-    size, unmarked, entries, spared = trajectory(phi, p, lam, eta)
+    size, unmarked = (path := trajectory(phi, p, lam, eta))[:2]
     captures, gradient = marking_likelihood(tally, p, barrier)
 
     # U enters as size times a share, because a barrier on U itself would have no upper bound.
@@ -42,9 +42,17 @@ def pradel_likelihood(tally: Tally, phi: Array, p: Array, lam: Array, eta: Array
     sizes, d_size = log_term(tally.first, size, 0.0)
     seen, d_seen = log_term(tally.first.sum(axis=-2, keepdims=True), (unmarked * p).sum(axis=1, keepdims=True), 0.0)
     gradient["p"] -= d_seen * unmarked
-    _, d_entries = add_unmarked_gradient(gradient, d_share / size - d_seen * p, unmarked, phi, p)
+    gradient |= {"unmarked": d_share / size - d_seen * p, "log_size": d_size * size - d_share * share}
+    add_trajectory_gradient(gradient, path, phi, p, lam, eta)
+    return captures + shares + sizes - seen, gradient
 
-    d_log_size = d_size * size - d_share * share
+
+def add_trajectory_gradient(
+    gradient: dict[str, Array], path: Trajectory, phi: Array, p: Array, lam: Array, eta: Array
+) -> None:
+    """Carry the gradients in `unmarked` and `log_size` back to the rates. That in p is added to."""
+    (size, unmarked, entries, spared), d_log_size = path, gradient.pop("log_size")
+    _, d_entries = add_unmarked_gradient(gradient, gradient.pop("unmarked"), unmarked, phi, p)
     d_log_entries = d_entries * entries
     d_log_size[:, :-1] += d_log_entries
     d_log_growth = np.cumsum(d_log_size[:, :0:-1], axis=1)[:, ::-1]
@@ -54,7 +62,6 @@ def pradel_likelihood(tally: Tally, phi: Array, p: Array, lam: Array, eta: Array
     gradient["phi"] -= d_recruitment
     gradient["p"][:, :-1] -= d_spared * (1 - eta)
     gradient["eta"] = d_spared * p[:, :-1]
-    return captures + shares + sizes - seen, gradient
 
 
 def release_likelihood(tally: Tally, eta: Array, barrier: float = 0.0) -> Evaluation:

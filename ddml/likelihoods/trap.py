@@ -30,12 +30,22 @@ def trap_likelihood(tally: Tally, repeats: Array, phi: Array, p: Array, barrier:
     captures, d_p = log_term(recaptured, p, barrier)
     misses, d_miss = log_term(survived - recaptured, miss, barrier)
     endings, d_fresh = log_term(tally.vanished[..., :-1, :], chi[:, :-1, n:], barrier)
+    through_phi, through_p = pull_never_seen(d_fresh, chi, phi, p)
+    return survivals + captures + misses + endings, {"phi": d_phi + through_phi, "p": d_p - d_miss + through_p}
+
+
+def pull_never_seen(d_fresh: Array, chi: Array, phi: Array, p: Array) -> tuple[Array, Array]:
+    """A gradient in chi for the animals just caught, at the start of each interval, as those in phi and p."""
+    n, miss = d_fresh.shape[2], 1 - p
     unseen = phi * miss
-    d_chi = run_forward(0.0, unseen[..., :n], d_fresh * unseen[..., n:])[:, :-1]
-    d_chi = np.concatenate([d_chi, d_fresh], axis=2)
-    onward = d_chi * np.tile(chi[:, 1:, :n], 2)
-    gradient = {"phi": d_phi + onward * miss - d_chi, "p": d_p - d_miss - onward * phi}
-    return survivals + captures + misses + endings, gradient
+    if phi.shape[2] == n:
+        d_chi = run_forward(d_fresh[:, 0], unseen[:, :-1], d_fresh[:, 1:])
+        onward = d_chi * chi[:, 1:]
+    else:
+        d_missed = run_forward(0.0, unseen[..., :n], d_fresh * unseen[..., n:])[:, :-1]
+        d_chi = np.concatenate([d_missed, d_fresh], axis=2)
+        onward = d_chi * np.tile(chi[:, 1:, :n], 2)
+    return onward * miss - d_chi, -onward * phi
 
 
 def trap_means(released: Array, phi: Array, p: Array) -> Array:

@@ -55,13 +55,15 @@ class Roles:
     """What each coordinate is. `effects` pairs each standard deviation with its latent values.
 
     `inner` holds all `latent` values; with REML, it also holds the fixed effects, under a flat density.
-    `groups` gives the block that each coordinate belongs to.
+    `groups` gives the block that each coordinate belongs to. The approximation may break down unless the `fragile`
+    standard deviations are 0.
     """
 
     effects: Sequence[tuple[int, Array]]
     latent: Array
     inner: Array
     groups: Array
+    fragile: Sequence[int] = ()
 
     @cached_property
     def sds(self) -> list[int]:
@@ -114,6 +116,11 @@ class Laplace:
         """Half as dear, by forward differences."""
         sweeps = replace(self.sweeps, differences="forward") if self.sweeps.differences == "central" else self.sweeps
         return Laplace(sweeps, self.roles, near_mode or self.near_mode)
+
+    def exact(self) -> Laplace:
+        """For a determinant that changes quickly, as where a floor begins to bind."""
+        differences = "central" if self.sweeps.differences == "forward" else self.sweeps.differences
+        return Laplace(replace(self.sweeps, differences=differences, bending_step=1e-3), self.roles, 1e-9)
 
     def at(self, points: Array, studies: Array | None = None, to_beat: Array | None = None) -> Marginal:
         """The approximation at each point's outer coordinates. By default the studies are those of the rows.

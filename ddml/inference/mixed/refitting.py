@@ -7,12 +7,14 @@ import numpy as np
 from ddml.arrays import Array
 from ddml.design.predictor import TYPICAL_SD
 from ddml.inference.mixed.laplace import Laplace, Marginal
-from ddml.inference.mixed.scoring import ascend
+from ddml.inference.mixed.scoring import LEAST_SD, Ascent, ascend
 from ddml.inference.stacks import rows_of, set_rows
 
 # A refit adds its predicted gain, and that leaves an error far below this.
 QUICK_TOLERANCE, QUICK_MODE = 1e-2, 1.0
-_MOST_STEPS = 60
+_MOST_STEPS, _POLISHING_STEPS = 60, 12
+# The data cannot make a latent value much less certain than it was, so a greater variance shows a breakdown.
+_WIDE_VARIANCE = 2.0
 
 
 def with_typical_sds(laplace: Laplace, points: Array, sds: Sequence[int]) -> Array:
@@ -51,7 +53,41 @@ def _for_search(laplace: Laplace, quick: bool) -> Laplace:
 def _maximum(laplace: Laplace, start: Marginal, held: Mapping[int, float], quick: bool) -> Marginal:
     free, tolerance = np.setdiff1d(laplace.roles.outer, list(held)), QUICK_TOLERANCE if quick else 1e-5
     end = ascend(_for_search(laplace, quick), start, free, tolerance, _MOST_STEPS)
-    if (failed := ~end.converged).any():
-        cold = with_typical_sds(laplace, start.point[failed], [sd for sd in laplace.roles.sds if sd not in held])
-        set_rows(end, failed, ascend(laplace, laplace.at(cold, start.study[failed]), free, tolerance, _MOST_STEPS))
+    rescue(laplace, end, start.point, free, tolerance)
     return end.marginal._replace(value=np.where(end.converged, end.marginal.value, np.nan))
+
+
+def rescue(laplace: Laplace, end: Ascent, starts: Array, free: Array, tolerance: float) -> None:
+    """Try further searches for the rows that did not converge. Real data and resamples get the same ones."""
+    for search in (_polished, _from_cold, _without_fragile):
+        if len(failed := np.flatnonzero(~end.converged)):
+            other = search(laplace, rows_of(end.marginal, failed), starts[failed], free, tolerance)
+            if other is not None:
+                other.iterations[:] += end.iterations[failed]
+                set_rows(end, failed[other.converged], rows_of(other, other.converged))
+
+
+def _polished(laplace: Laplace, stuck: Marginal, starts: Array, free: Array, tolerance: float) -> Ascent | None:
+    """Scoring stalls beside a maximum that the determinant makes sharp, and the true Hessian finishes it."""
+    if not (is_near := stuck.is_found & (stuck.root.greatest_variance < _WIDE_VARIANCE)).any():
+        return None
+    start = laplace.exact().at(stuck.point, stuck.study)
+    start.value[~is_near] = np.nan
+    return ascend(laplace.exact(), start, free, max(tolerance, 1e-5), _POLISHING_STEPS, patience=0)
+
+
+def _from_cold(laplace: Laplace, stuck: Marginal, starts: Array, free: Array, tolerance: float) -> Ascent:
+    cold = with_typical_sds(laplace, starts, np.intersect1d(laplace.roles.sds, free).astype(int).tolist())
+    return ascend(laplace, laplace.at(cold, stuck.study), free, tolerance, _MOST_STEPS)
+
+
+def _without_fragile(laplace: Laplace, stuck: Marginal, starts: Array, free: Array, tolerance: float) -> Ascent | None:
+    """The approximation rises without bound toward a singular Hessian. Such deviations stay 0 if they lead there."""
+    if not len(fragile := np.intersect1d(laplace.roles.fragile, free).astype(int)):
+        return None
+    points = np.where(laplace.roles.precision > 0, 0.0, starts)
+    points[:, fragile] = LEAST_SD
+    held = ascend(laplace, laplace.at(points, stuck.study), np.setdiff1d(free, fragile), tolerance, 2 * _MOST_STEPS)
+    freed = ascend(laplace, held.marginal, free, tolerance, _MOST_STEPS // 2)
+    set_rows(held, freed.converged, rows_of(freed, freed.converged))
+    return held

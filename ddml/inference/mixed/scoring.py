@@ -42,14 +42,19 @@ class _Plan(NamedTuple):
     gain: Array
 
 
-def ascend(laplace: Laplace, start: Marginal, free: Array, tolerance: float, maxiter: int) -> Ascent:
+def ascend(
+    laplace: Laplace, start: Marginal, free: Array, tolerance: float, maxiter: int, patience: int = _PATIENCE
+) -> Ascent:
     """Maximise over the `free` outer coordinates. A row whose steps keep failing is at a cliff, and is given up."""
     n_rows, is_sd = len(start.value), np.isin(free, laplace.roles.sds)
     end = Ascent(combined(np.copy, start), np.zeros(n_rows, dtype=bool), np.zeros(n_rows, dtype=int))
     if not (start.is_found.any() and maxiter):
         return end
     rows, here = np.flatnonzero(start.is_found), rows_of(end.marginal, start.is_found)
-    plan, halvings = _planned(laplace, here, free, None, end.iterations[rows]), np.zeros(len(rows), dtype=int)
+    plan, halvings = (
+        _planned(laplace, here, free, None, end.iterations[rows] >= patience),
+        np.zeros(len(rows), dtype=int),
+    )
     is_new = np.ones(len(rows), dtype=bool)
     for n_trials in itertools.count():
         has_arrived = is_new & (plan.gain < tolerance) & (here.doubt < max(10 * tolerance, 1e-4))
@@ -72,7 +77,7 @@ def ascend(laplace: Laplace, start: Marginal, free: Array, tolerance: float, max
         if is_new.any():
             plan.missed[is_new & (halvings > 0)] = 0.0
             earlier, later = rows_of((plan, trial), is_new)
-            set_rows(plan, is_new, _planned(laplace, later, free, earlier, end.iterations[rows[is_new]]))
+            set_rows(plan, is_new, _planned(laplace, later, free, earlier, end.iterations[rows[is_new]] >= patience))
             # Most trials succeed, so it is the others that are copied.
             set_rows(trial, ~is_new, rows_of(here, ~is_new))
             here = trial
@@ -81,7 +86,7 @@ def ascend(laplace: Laplace, start: Marginal, free: Array, tolerance: float, max
     return end
 
 
-def _planned(laplace: Laplace, here: Marginal, free: Array, before: _Plan | None, iterations: Array) -> _Plan:
+def _planned(laplace: Laplace, here: Marginal, free: Array, before: _Plan | None, is_slow: Array) -> _Plan:
     roles, current = laplace.roles, here.point[:, free]
     is_sd, places = np.isin(free, roles.sds), np.searchsorted(roles.outer, free)
     position, stretch = np.where(is_sd, current**2, current), np.where(is_sd, 2 * current, 1.0)
@@ -91,7 +96,7 @@ def _planned(laplace: Laplace, here: Marginal, free: Array, before: _Plan | None
     if before is not None:
         middle = (expected + before.information) / 2
         missed = _secant(before.missed, middle, position - before.position, before.gradient - gradient)
-    for row in np.flatnonzero(iterations >= _PATIENCE):
+    for row in np.flatnonzero(is_slow):
         hessian = marginal_hessian(laplace, rows_of(here, slice(row, row + 1)))[np.ix_(places, places)]
         if np.isfinite(hessian).all():
             # Differences are too rough for a variance at its bound.

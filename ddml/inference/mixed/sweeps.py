@@ -28,6 +28,7 @@ class Sweeps:
     function: StackFunction
     cost: int
     differences: Differences
+    bending_step: float | None = None
 
     def at(self, studies: Array, points: Array) -> tuple[Array, Array]:
         values, gradients = self._around(studies, points, np.zeros((1, points.shape[1], 1)))
@@ -53,7 +54,7 @@ class Sweeps:
         """Half the sum of the gradient's second derivatives along the directions."""
         if not (count := directions.shape[2]):
             return np.zeros(points.shape)
-        step = _BENDING_STEPS[self.differences]
+        step = self.bending_step or _BENDING_STEPS[self.differences]
         if self.differences == "forward":
             # The first derivatives add up to one along the sum of the directions, so two more points take them off.
             total = _SLOPE_STEP / step * directions.sum(axis=2, keepdims=True)

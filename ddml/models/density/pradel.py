@@ -67,6 +67,9 @@ class DensityPradel(Pradel, metaclass=_WithJointDensity):
         Whether ``density`` is the log of the index (Gompertz) or the index less 1 (Ricker).
     reference : float, optional
         The time at which the reported index is 1; by default the second occasion. It changes no coefficient.
+    lam_first : str, optional
+        The formula for log growth over the first interval. By default each population has a value of its own. With
+        many sites, or sites that began late, give ``"~(1|site)"``.
     transient, confirmed, omega : optional
         As in `Pradel`. The index is then that of residents.
     time_covariates, fixed, links, design : optional
@@ -93,6 +96,7 @@ class DensityPradel(Pradel, metaclass=_WithJointDensity):
         pi: str | None = None,
         form: str = "log",
         reference: float | None = None,
+        lam_first: str | None = None,
         transient: str | None = None,
         confirmed: str | None = None,
         omega: str = "~1",
@@ -103,7 +107,7 @@ class DensityPradel(Pradel, metaclass=_WithJointDensity):
     ) -> None:
         observed, passing, captures = residents(self._slots(data, {})[0], transient, confirmed, omega)
         options = DesignOptions(time_covariates, fixed, links, design)
-        formulas = {"phi": phi, "p": p, "eta": eta} | given(lam=lam, f=f, c=c, pi=pi) | passing
+        formulas = {"phi": phi, "p": p, "eta": eta} | given(lam=lam, f=f, c=c, pi=pi, lam_first=lam_first) | passing
         self.form = form
         self._build(
             regulated(type(self).__name__, observed, formulas, form, reference, options), observed, options, captures

@@ -103,8 +103,11 @@ def require_testable(fit: Fit[Any], *, needs_ml: bool = True) -> None:
         raise ModelError("The fit did not converge, so its slopes cannot be judged. Simplify the model.")
     if fit.reml and needs_ml:
         raise ModelError("The test uses the ordinary likelihood. Fit again without reml.")
-    if fit.solution.c_hat != 1 and needs_ml:
-        raise ModelError("The test simulates from the model, and cannot allow for c_hat. Use the fit without it.")
+    if fit.solution.c_hat != 1 and needs_ml and not _density(fit).allows_c_hat:
+        raise ModelError(
+            f"c_hat describes capture histories alone, so the test of {fit.problem.name} cannot allow for it. Use the "
+            "fit without it."
+        )
 
 
 def checked_alternative(alternative: str | None, name: str, n_slopes: int) -> str:

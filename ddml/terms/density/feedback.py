@@ -241,3 +241,10 @@ def _series(y: Array) -> Array:
 def feedback_of(problem: Problem[Captures]) -> Feedback:
     assert isinstance(problem.rates, Feedback)
     return problem.rates
+
+
+def yearly_sds(problem: Problem[Captures]) -> list[int]:
+    """The coordinates of the standard deviations with which growth varies from year to year."""
+    design, driver = problem.design, feedback_of(problem).driver
+    terms = [term.split(":") for term in design.blocks[driver].predictor.random_terms]
+    return [sd for sd, names in zip(design.sds_of(driver), terms, strict=True) if "time" in names]

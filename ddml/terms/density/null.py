@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, Generic
 
@@ -27,6 +27,7 @@ from ddml.inference.stacks import rows_of
 _CAUTION = 0.5
 # A stack is fitted early if its studies may hold so many capture histories, which keeps its memory in bounds.
 _MOST_HISTORIES = 2_000_000
+_MOST_DRAWS = 10
 
 
 def _from_null(problem: Problem[Any], laplace: Laplace, null: Marginal) -> Marginal:
@@ -44,6 +45,7 @@ class Population(Generic[Data]):
     noisy_sds: Callable[[Problem[Data], Collection[int]], list[int]]  # those that a null fit must not put too low
     full_fit: Callable[[Problem[Data], Laplace, Marginal], Marginal] = _from_null
     keeps_latent: bool = True  # whether the latent values that made a study are a good start for its fit
+    has_died_out: Callable[[Data], bool] | None = None  # for a study that `draw` gives all the same
 
 
 @dataclass(frozen=True)
@@ -62,7 +64,11 @@ def signed_roots(gains: Array, points: Array, held: dict[int, float]) -> Array:
 
 @dataclass(frozen=True)
 class LaplaceNull(Generic[Data]):
-    """A null hypothesis with random effects. `statistic` may replace the signed root by a function of the full fit."""
+    """A null hypothesis with random effects. `statistic` may replace the signed root by a function of the full fit.
+
+    With c-hat, the data get the quasi-likelihood. It is the likelihood of animals that act in groups of c-hat, so the
+    resamples are of a population with that many times fewer.
+    """
 
     population: Population[Data]
     problem: Problem[Data]
@@ -81,11 +87,15 @@ class LaplaceNull(Generic[Data]):
         held: dict[int, float],
         statistic: Callable[[Problem[Data], Array], float] | None = None,
     ) -> LaplaceNull[Data] | None:
-        problem, full = fit.problem, fit.marginal
+        problem, full, c_hat = fit.problem, fit.marginal, fit.solution.c_hat
+        weighed = problem if c_hat == 1 else replace(problem, weight=1 / c_hat)
         with np.errstate(all="ignore"):
-            if full is None or not (null := refit(laplace_of(problem), full, held)).is_found[0]:
+            if full is not None and c_hat != 1:
+                full = refit_from(laplace_of(weighed), full.point, full.study, {})
+            if full is None or not full.is_found[0] or not (null := refit(laplace_of(weighed), full, held)).is_found[0]:
                 return None
-            truth, sizes = _corrected(population, problem, null, held), population.first_sizes(problem, null.point[0])
+            truth = _corrected(population, weighed, null, held)
+            sizes = population.first_sizes(problem, null.point[0]) / c_hat
         root = statistic(problem, fit.point) if statistic else signed_roots(full.peak - null.peak, full.point, held)[0]
         return cls(population, problem, held, truth, sizes, float(root), (null.peak - full.peak).item(), statistic)
 
@@ -106,14 +116,23 @@ class LaplaceNull(Generic[Data]):
         return roots
 
     def drawn(self, seeds: Sequence[np.random.SeedSequence]) -> Iterator[Resample[Data]]:
-        """A study with new random effects for each seed, save those whose population is lost."""
-        rngs, latent = [np.random.default_rng(seed) for seed in seeds], self.problem.design.latent
-        points = np.tile(self.truth, (len(seeds), 1))
-        points[:, latent] = [rng.standard_normal(len(latent)) for rng in rngs]
-        for number, study in enumerate(self.population.draw(self.problem, points, rngs, self.first_sizes)):
-            with suppress(ModelError):
-                if not isinstance(study, ModelError):
-                    yield Resample(number, points[number], self.problem.completed(points[number], rngs[number], study))
+        """A study with new random effects for each seed, save those whose population is lost.
+
+        The real population lasted, so a test draws again for one that does not. Other slopes may lose every one.
+        """
+        rngs, latent = dict(enumerate(map(np.random.default_rng, seeds))), self.problem.design.latent
+        has_died_out = self.population.has_died_out or (lambda study: False)
+        for _ in range(1 if any(self.held.values()) else _MOST_DRAWS):
+            points, waiting = np.tile(self.truth, (len(rngs), 1)), list(rngs.items())
+            points[:, latent] = [rng.standard_normal(len(latent)) for rng in rngs.values()]
+            studies = self.population.draw(self.problem, points, list(rngs.values()), self.first_sizes)
+            for (number, rng), point, study in zip(waiting, points, studies, strict=True):
+                with suppress(ModelError):
+                    if not isinstance(study, ModelError) and not has_died_out(study):
+                        yield Resample(number, point, self.problem.completed(point, rng, study))
+                        del rngs[number]
+            if not rngs:
+                return
 
     def _statistics(self, resamples: Sequence[Resample[Data]]) -> Array:
         roots, studies = np.full(len(resamples), np.nan), [one.study for one in resamples]

@@ -10,6 +10,7 @@ import numpy as np
 from ddml.arrays import Array
 from ddml.core.problem import Problem
 from ddml.core.stack import laplace_of
+from ddml.data.factors import row_keys
 from ddml.errors import ModelError
 from ddml.inference.stacks import joined, rows_of
 from ddml.terms.captures.data import Captures
@@ -33,7 +34,18 @@ class _Rows(NamedTuple):
 
 
 def first_sizes(problem: Problem[Captures], point: Array) -> Array:
-    return np.maximum(np.rint(per_animal_seen(problem, problem.values(point[None]))[0, 0]), 1)
+    return per_animal_seen(problem, problem.values(point[None]))[0, 0]
+
+
+def has_died_out(study: Captures) -> bool:
+    return study.sizes is not None and not study.sizes[-1].any()
+
+
+def populations(problem: Problem[Captures]) -> Array:
+    """A code for each stratum. Those whose growth is alike in every year share an index, and so a density."""
+    rates = feedback_of(problem)
+    drivers = [rates.blocks[name].index[1:] for name in ([rates.driver] if rates.driver == "lam" else ["f", "phi"])]
+    return row_keys(np.vstack([rates.blocks[FIRST].index, *drivers]).T)
 
 
 def draw_from_data(problem: Problem[Captures], point: Array, rng: np.random.Generator) -> Captures:
@@ -80,15 +92,10 @@ def _lives(
 ) -> tuple[_Rows, Array, Array] | None:
     """The finished histories, the true sizes, and which populations stayed bounded; or None if they are too many.
 
-    Births are Poisson in the animals left after each occasion. Density is size over that at the second. Strata that
-    share their first growth rate are one population, and share its density.
+    Births are Poisson in the animals left after each occasion. Density is size over that at the second.
     """
     rates, values, intervals = feedback_of(problem), problem.values(points), problem.layout.intervals
-    lines, population, (n_studies, n_strata) = (
-        rates.lines(points),
-        rates.blocks[FIRST].index[0],
-        (len(rngs), len(initial)),
-    )
+    lines, population, n_studies, n_strata = rates.lines(points), populations(problem), len(rngs), len(initial)
     shares = values.get("shares", np.ones((n_studies, 1, n_strata)))
     missed_last, caught_last, eta, entries = (
         rate.reshape(*shares.shape[:2], *rate.shape[1:])
@@ -100,7 +107,7 @@ def _lives(
         )
     )
     study, cell = np.divmod(np.arange(shares.size), shares[0].size)
-    first = _among_classes(np.tile(initial.astype(np.int64), (n_studies, 1)), shares, rngs)
+    first = _among_classes(np.tile(np.rint(initial).astype(np.int64), (n_studies, 1)), shares, rngs)
     alive = _Rows(study, cell, np.zeros((shares.size, len(intervals) + 1), dtype=bool), first)
     ended: list[_Rows] = []
     present, sizes, is_bounded = [], [], np.ones(n_studies, dtype=bool)
@@ -139,7 +146,9 @@ def _lives(
         now, before = map(rates.density, logs)
         phi = rates.survival(lines["phi"].at(t, now, before), t)
         lam = np.exp(rates.log_growth(lines, t, now, before)) if t else values[FIRST][:: shares.shape[1], 0]
-        births = by_stratum(alive) * (rates.floored(lam, phi, t)[0] ** intervals[t] - (phi := phi ** intervals[t]))
+        # A site that began with a fraction of an animal may have a huge first growth, which rounding would magnify.
+        parents = by_stratum(alive) if t else np.maximum(by_stratum(alive) + initial - np.rint(initial), 0.0)
+        births = parents * (rates.floored(lam, phi, t)[0] ** intervals[t] - (phi := phi ** intervals[t]))
         is_bounded &= np.all(births < _MOST_ANIMALS, axis=1)
         chances = np.where(is_bounded[:, None], phi, 0.0)[alive.study, alive.cell % n_strata]
         survivors = _binomial(rngs, alive.study, alive.animals, chances)

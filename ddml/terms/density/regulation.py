@@ -9,22 +9,22 @@ import numpy as np
 from ddml.arrays import Array
 from ddml.core import quantities
 from ddml.core.layout import Layout, Slot
-from ddml.core.problem import Density, Description, Fitted, Problem, Starts
+from ddml.core.problem import Density, Description, Doubt, Fitted, Problem, Starts
 from ddml.design.block import Block
 from ddml.design.formula import LINEAR, crossed
 from ddml.design.parameter import BOUNDED_LINKS, LAM, F, Parameter
 from ddml.design.specification import Specification
 from ddml.design.strata import Strata
-from ddml.errors import ModelError, listing
-from ddml.inference.mixed.scoring import ZERO_SD
+from ddml.errors import ModelError, ReliabilityWarning, listing
+from ddml.inference.mixed.scoring import LEAST_SD, ZERO_SD
 from ddml.inference.solution import Quantity
 from ddml.terms.captures.data import Captures
 from ddml.terms.captures.starts import per_unit, rough_rates
 from ddml.terms.density import second_starts
 from ddml.terms.density.equilibrium import equilibrium
-from ddml.terms.density.feedback import FIRST, Feedback, feedback_of
+from ddml.terms.density.feedback import FIRST, Feedback, feedback_of, yearly_sds
 from ddml.terms.density.null import LaplaceNull, Population
-from ddml.terms.density.population import draw_from_data, draw_populations, first_sizes
+from ddml.terms.density.population import draw_from_data, draw_populations, first_sizes, has_died_out
 from ddml.terms.open.transients import OF_TRANSIENTS
 
 BIASED_SLOPE = (
@@ -52,12 +52,14 @@ def with_density(
 ) -> Description[Captures]:
     """Classes by the columns `apart` are populations of their own, whose index is 1 at the occasion `reference`."""
     driver = "f" if "f" in description.formulas else "lam"
-    population = Population(first_sizes, draw_populations, _drift, _growth_sds, second_starts.freed)
+    population = Population(
+        first_sizes, draw_populations, _drift, _growth_sds, second_starts.freed, has_died_out=has_died_out
+    )
     return (
         replace(description, slots=density_slots(description.slots))
         .without(transforms=["growth"])
         .adding(
-            formulas={FIRST: "~" + crossed(apart)},
+            formulas={FIRST: description.formulas.get(FIRST, "~" + crossed(apart))},
             options={"density"},
             settings=[form],
             remark="linear" * (form == "linear"),
@@ -65,10 +67,17 @@ def with_density(
             derived=dict.fromkeys(("phi", "p", "lam"), quantities.yearly_parameter)
             | {"index": partial(_index, reference), "equilibrium": partial(equilibrium, reference)},
             simulator=draw_from_data,
-            density=Density(partial(LaplaceNull.fitted, population), driver),
-            notes=[_notes],
+            simulator_given_rates=description.simulator,
+            density=Density(partial(LaplaceNull.fitted, population), driver, allows_c_hat=True),
+            checks=[_check_floor],
+            notes=[_notes, second_starts.note_other_maximum],
         )
-        .searching(starts=[_starts], is_constrained=False, second_maximum=second_starts.from_null)
+        .searching(
+            starts=[_starts],
+            is_constrained=False,
+            second_maximum=second_starts.from_null,
+            fragile=["phi", "lam"] * (driver == "lam"),
+        )
     )
 
 
@@ -100,15 +109,39 @@ def _drift(problem: Problem[Captures], points: Array) -> Array:
 
 
 def _growth_sds(problem: Problem[Captures], held: Collection[int]) -> list[int]:
-    return problem.design.sds_of(feedback_of(problem).driver)
+    """Those of yearly noise. Lasting differences between sites are drifts, and more drift makes a test liberal."""
+    return yearly_sds(problem)
 
 
 def _index(reference: int, fit: Fitted[Captures], name: str) -> Quantity:
     def index(points: Array) -> Array:
-        logs = fit.problem.rates.reals(points)["log_index"]
+        reals = fit.problem.rates.reals(points)
+        # The model's first density comes from growth before the floor, and the true first size from that after it.
+        logs, raised = reals["log_index"], np.log(reals["lam"] / reals["latent_lam"])[:, 0]
+        logs[:, 0] -= fit.problem.layout.intervals[0] * raised
         return np.exp(logs - logs[:, reference, None])
 
     return quantities.yearly_rate(fit.problem, quantities.INDEX, index)
+
+
+def _check_floor(fit: Fitted[Captures]) -> Iterator[Doubt]:
+    rates, fragile = feedback_of(fit.problem), fit.problem.roles().fragile
+    reals, cure = rates.reals(fit.point[None]), "Model recruitment instead, as in f='~density + (1|time)'."
+    if rates.driver == "lam" and (reals["lam"] > reals["latent_lam"])[0, 1:].mean() > 0.5:
+        yield (
+            ReliabilityWarning,
+            f"Recruitment is near 0 in most years, where a floor bends the model of growth. So the coefficients of "
+            f"lam overstate its changes, or mean nothing. {cure}",
+        )
+    elif fit.marginal is not None and fit.solution.maximum.converged:
+        # A deviation that rests at 0 by itself has a gradient that points there.
+        sizes, slopes = fit.point[fragile], fit.marginal.gradient[0, fragile]
+        if np.any((sizes < 1.5 * LEAST_SD) & (slopes > 0.5 * sizes)):
+            yield (
+                ReliabilityWarning,
+                "The random effects of growth and survival were held at 0, since Laplace's approximation breaks down "
+                f"where recruitment nears 0. So errors are too small. {cure}",
+            )
 
 
 def _notes(fit: Fitted[Captures]) -> Iterator[str]:

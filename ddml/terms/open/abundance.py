@@ -138,6 +138,8 @@ def with_abundance(description: Description[Captures], term: Abundance, separate
             derived=dict.fromkeys(["N", FIRST_SIZE.name], partial(_size, term)),
             further_draws=[term.drawn],
             scores=None,
+            # Overdispersed histories say nothing of the error of the other data.
+            density=description.density and description.density._replace(allows_c_hat=False),
         )
         .searching(starts=[term.starts])
     )

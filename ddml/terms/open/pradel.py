@@ -23,11 +23,11 @@ from ddml.terms.captures.data import Captures
 from ddml.terms.captures.entry import Entry
 from ddml.terms.captures.recaptures import saturated_histories
 
-_KERNEL_NAMES = {"phi": "survival", "p": "capture", "lam": "growth", "eta": "eta"}
+KERNEL_NAMES = {"phi": "survival", "p": "capture", "lam": "growth", "eta": "eta"}
 
 
 def trajectory_of(reals: Reals) -> Trajectory:
-    return trajectory(*(reals[name] for name in _KERNEL_NAMES.values()))
+    return trajectory(*(reals[name] for name in KERNEL_NAMES.values()))
 
 
 def transients_of(path: Trajectory, reals: Reals) -> Any:
@@ -50,9 +50,9 @@ class FirstCaptures(Entry[Tally]):
         return data.tally
 
     def evaluate(self, statistics: Tally, reals: Reals, barrier: float) -> Evaluation:
-        rates = (reals[name] for name in _KERNEL_NAMES.values())
+        rates = (reals[name] for name in KERNEL_NAMES.values())
         llf, gradient = in_parts(pradel_likelihood, statistics, *rates, barrier=barrier)
-        return llf, {name: gradient[symbol] for symbol, name in _KERNEL_NAMES.items()}
+        return llf, {name: gradient[symbol] for symbol, name in KERNEL_NAMES.items()}
 
     def expectation(self, statistics: Tally, reals: Reals, as_released: bool) -> list[Array]:
         firsts = self.unmarked(reals) * reals["capture"]

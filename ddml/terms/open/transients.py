@@ -1,12 +1,8 @@
-"""Animals that only pass through, in Pradel's model (Telenský et al. 2024). All rates are those of residents.
-
-A history's weight is its chance for a resident, times an *opening* for its first capture. An animal that is never seen
-again may have been a transient, so its opening holds them too, over the resident's chance of not being seen again.
-"""
+"""Animals that only pass through, in Pradel's model (Telenský et al. 2024). All rates are those of residents."""
 
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import autograd.numpy as anp
 import numpy as np
@@ -20,26 +16,22 @@ from ddml.design.design import Design, Reals
 from ddml.design.parameter import BOUNDED_LINKS, Parameter
 from ddml.inference.solution import Quantity
 from ddml.likelihoods.by_history import never_seen_after_capture
+from ddml.likelihoods.pradel import add_trajectory_gradient
 from ddml.likelihoods.saturated import saturated_likelihood
 from ddml.likelihoods.terms import Evaluation
-from ddml.likelihoods.traced import differentiated, weighted_log
+from ddml.likelihoods.transients import Newcomers, transient_likelihood
+from ddml.likelihoods.trap import never_seen_by_variant, pull_never_seen
 from ddml.terms.captures.data import Captures, signs
 from ddml.terms.captures.draws import draw_categories
 from ddml.terms.captures.entry import Entry, Openings
 from ddml.terms.captures.recaptures import Recaptures, saturated_histories, steps
 from ddml.terms.hidden.classes import class_mean
-from ddml.terms.open.pradel import given_caught, trajectory_of, transients_of
+from ddml.terms.open.pradel import KERNEL_NAMES, given_caught, trajectory_of, transients_of
 
 TRANSIENT, OMEGA = (Parameter(name, "occasion", links=BOUNDED_LINKS) for name in ("transient", "omega"))
 OF_TRANSIENTS = slots(TRANSIENT, OMEGA)
-# The kinds of opening. An animal whose history ends at its first capture had no chance to be seen again.
+# The kinds of opening, in the order of `Newcomers`.
 _SEEN_AGAIN, _NEVER_AGAIN, _ENDED, _CONFIRMED = range(4)
-_TAKEN = ("survival", "capture", "recapture", "growth", "eta", TRANSIENT.name, OMEGA.name)
-
-
-class Newcomers(NamedTuple):
-    first: Array
-    by_kind: Array  # by (kind x time, stratum)
 
 
 @dataclass(frozen=True)
@@ -49,10 +41,9 @@ class FirstCapturesWithTransients(Entry[Newcomers]):
     is_stackable = True
 
     def statistics(self, data: Captures, design: Design) -> Newcomers:
-        first, n_kinds = data.tally.first, _CONFIRMED + (data.confirmed is not None)
-        cells = self.opening(data) * first.shape[1] + data.stratum
-        by_kind = np.bincount(cells, np.abs(data.freq), n_kinds * first.size)
-        return Newcomers(first, by_kind.reshape(-1, first.shape[1]))
+        first = data.tally.first
+        counts = np.bincount(self.opening(data) * first.shape[1] + data.stratum, np.abs(data.freq), 4 * first.size)
+        return Newcomers(first, *counts.reshape(4, *first.shape))
 
     def opening(self, data: Captures) -> Array:
         (first, last), n_times = first_and_last(data.caught), data.caught.shape[1]
@@ -71,12 +62,13 @@ class FirstCapturesWithTransients(Entry[Newcomers]):
         return Openings(anp.concatenate(weights, axis=1), residents + passing, path.unmarked)
 
     def evaluate(self, statistics: Newcomers, reals: Reals, barrier: float) -> Evaluation:
-        def log_likelihood(traced: Reals) -> Any:
-            weights, firsts, unmarked = self.openings(traced)
-            rest = self.given_seen(statistics, traced, unmarked, anp.sum(firsts, axis=1), barrier)
-            return weighted_log(statistics.by_kind, weights) + rest
-
-        return differentiated(log_likelihood, {name: reals[name] for name in _TAKEN if name in reals})
+        (phi, again), path, p = steps(reals), trajectory_of(reals), reals["capture"]
+        chi, shares = never_seen_by_variant(phi, again, p.shape[2]), (reals[TRANSIENT.name], reals.get(OMEGA.name))
+        llf, slopes = transient_likelihood(statistics, path, p, chi[..., -p.shape[2] :], *shares, barrier)
+        add_trajectory_gradient(slopes, path, reals["survival"], p, reals["growth"], reals["eta"])
+        d_phi, slopes["recapture"] = pull_never_seen(slopes.pop("chi")[:, :-1], chi, phi, again)
+        slopes["phi"] += d_phi if phi is reals["survival"] else np.add(*np.split(d_phi, 2, axis=2))
+        return llf, {KERNEL_NAMES.get(symbol, symbol): slope for symbol, slope in slopes.items()}
 
     def given_seen(self, statistics: Newcomers, reals: Reals, unmarked: Any, seen: Any, barrier: float) -> Any:
         return given_caught(statistics.first, unmarked, seen, barrier)
