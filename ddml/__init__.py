@@ -40,6 +40,7 @@ from ddml.models.states.origins import Origins
 from ddml.models.survival.cjs import CJS
 from ddml.models.survival.seniority import Seniority
 from ddml.results.projection import asymptotic_growth
+from ddml.selection.adjusted import fit_adjusted
 from ddml.selection.density import density_models
 from ddml.selection.deviance import analysis_of_deviance
 from ddml.selection.fit_set import fit_set
@@ -82,6 +83,7 @@ __all__ = [
     "asymptotic_growth",
     "compare",
     "density_models",
+    "fit_adjusted",
     "fit_set",
     "goodness_of_fit",
     "load",

@@ -10,6 +10,7 @@ from typing import Any
 import pandas as pd
 
 from ddml.core.estimator import restored
+from ddml.core.fit import Adjustment
 from ddml.core.problem import Problem
 from ddml.data.documents import decoded
 from ddml.data.files import FilePath
@@ -156,6 +157,7 @@ def _fit(state: dict[str, Any], users_model: type | None) -> Results:
             "The file or the model has changed since, so run fit.model.fit() before you use them.",
             ReliabilityWarning,
         )
+    fit.adjustments = tuple(Adjustment(*map(str, row)) for row in state.get("adjustments", []))
     return results_of(model, with_errors(fit, state["cov_type"], state["c_hat"]))
 
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
-from typing import Any, Generic, cast
+from typing import Any, Generic, NamedTuple, cast
 
 import numpy as np
 import pandas as pd
@@ -29,6 +29,14 @@ from ddml.inference.solution import Neighbour, Quantity, Solution
 from ddml.inference.status import Range
 
 
+class Adjustment(NamedTuple):
+    """What was added to a model because of a test of fit."""
+
+    flaw: str
+    evidence: str
+    change: str
+
+
 @dataclass(eq=False)
 class Fit(Generic[Data]):
     """`marginal` is Laplace's approximation at the maximum, if the likelihood is one."""
@@ -37,6 +45,7 @@ class Fit(Generic[Data]):
     solution: Solution
     marginal: Marginal | None = None
     reml: bool = False
+    adjustments: tuple[Adjustment, ...] = ()
     _estimates: dict[str, Estimates] = field(default_factory=dict, init=False)
     _memory: dict[Any, Any] = field(default_factory=dict, init=False)
 

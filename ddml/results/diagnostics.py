@@ -17,7 +17,7 @@ from ddml.results.intervals.bootstrap import measured_refits
 from ddml.terms.captures.data import Captures
 
 _FEW_ALIKE = 10
-_SATURATED = "The model leaves no degrees of freedom, so it has no c-hat. Use a simpler one."
+SATURATED = "The model leaves no degrees of freedom, so it has no c-hat. Use a simpler one."
 
 
 @dataclass(frozen=True)
@@ -68,21 +68,21 @@ def expected_counts(fit: Fit[Any]) -> pd.DataFrame:
 
 def fletcher_c_hat(fit: Fit[Any]) -> float:
     (expected, multinomial), animals = _expected(fit), fit.problem.data.distinct.animals
-    _warn_if_too_fine(fit)
+    warn_if_too_fine(fit)
     firsts = np.unique(multinomial, return_index=True)[1]
     free_cells = float((_n_possible(fit)[firsts] - 1).sum())
     df, ratios = free_cells - _n_params_of_histories(fit), animals / expected
     if df < 1 or (spread := ratios.sum() - len(firsts)) <= 1e-9:
-        raise ModelError(_SATURATED)
+        raise ModelError(SATURATED)
     return float((animals @ ratios - animals.sum()) / spread * free_cells / df)
 
 
 def bootstrap_c_hat(fit: Fit[Any], n_boot: int, seed: Seed, n_jobs: Jobs) -> BootstrapFit:
     _require_histories(fit)
-    _warn_if_too_fine(fit)
+    warn_if_too_fine(fit)
     simulated = measured_refits(fit, _deviance, resample_seeds(seed, n_boot), n_jobs, "Bootstrap of c-hat")
     if simulated.mean() < 1e-3:
-        raise ModelError(_SATURATED)
+        raise ModelError(SATURATED)
     pvalue, c_hat = (1 + np.sum(simulated >= fit.deviance)) / (1 + len(simulated)), fit.deviance / simulated.mean()
     return BootstrapFit(float(c_hat), float(pvalue), fit.deviance, n_boot, n_boot - len(simulated), simulated)
 
@@ -92,7 +92,7 @@ def _require_histories(fit: Fit[Any]) -> None:
         raise ModelError(f"That needs the chance of each capture history, which {fit.problem.name} does not have.")
 
 
-def _warn_if_too_fine(fit: Fit[Captures]) -> None:
+def warn_if_too_fine(fit: Fit[Captures]) -> None:
     """Overdispersion shows only among animals that have the same chances."""
     data, layout = fit.problem.data, fit.problem.layout
     sizes = np.bincount(data.multinomials, np.abs(data.freq))

@@ -12,7 +12,7 @@ from statsmodels.iolib.summary import Summary
 from statsmodels.stats.contrast import WaldTestResults
 
 from ddml.arrays import Seed
-from ddml.core.fit import Fit
+from ddml.core.fit import Adjustment, Fit
 from ddml.core.stack import laplace_of
 from ddml.data.files import FilePath
 from ddml.errors import ModelError, ReliabilityWarning, warn
@@ -26,6 +26,7 @@ from ddml.results.density import slopes
 from ddml.results.density.interval import DensityInterval
 from ddml.results.density.plotting import plot_on_density
 from ddml.results.density.test import DensityTest
+from ddml.results.goodness import SimulatedFit, simulated_fit
 from ddml.results.intervals.methods import Intervals, estimates_table
 from ddml.results.intervals.profiles import Profile, profile_curve
 from ddml.results.plotting import plot_fit
@@ -98,6 +99,11 @@ class Results(LabelledResults):
     def deviance(self) -> float:
         """Twice the distance from the saturated model of the same groups."""
         return self._fit.deviance
+
+    @property
+    def adjustments(self) -> pd.DataFrame:
+        """What `ddml.fit_adjusted` added to the model: each ``flaw``, with its ``evidence`` and ``change``."""
+        return pd.DataFrame(list(self._fit.adjustments), columns=list(Adjustment._fields))
 
     def estimates(
         self,
@@ -475,6 +481,30 @@ class Results(LabelledResults):
             It has ``c_hat`` and ``pvalue``. With sparse histories it understates a large c-hat.
         """
         return diagnostics.bootstrap_c_hat(self._fit, n_boot, seed, n_jobs)
+
+    def goodness_of_fit(self, *, n_boot: int = 199, seed: Seed = None, n_jobs: Jobs = 1) -> SimulatedFit:
+        """Test this very model, by fitting it to studies that are simulated from it.
+
+        The measures are the deviance and, for histories of captures, signed tests of transience, of a response to
+        capture and of unequal capture. Any c-hat of the fit is ignored.
+
+        Parameters
+        ----------
+        n_boot, seed, n_jobs
+            As in `estimates`.
+
+        Returns
+        -------
+        SimulatedFit
+            It has ``pvalue``, ``c_hat``, and a ``table`` of the measures.
+
+        Examples
+        --------
+        >>> import ddml
+        >>> ddml.CJS(ddml.load_sample(), phi="~time").fit().goodness_of_fit(n_boot=19, seed=1).table.index.tolist()
+        ['deviance', 'transience', 'trap_response', 'unequal_capture']
+        """
+        return simulated_fit(self._fit, n_boot, seed, n_jobs)
 
     def laplace_check(self, *, n_draws: int = 10_000, seed: Seed = None) -> pd.Series:
         """With random effects, the error of Laplace's approximation at the estimates, by importance sampling.

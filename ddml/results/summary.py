@@ -91,4 +91,5 @@ def fit_notes(fit: Fit[Any]) -> list[str]:
         )
         if zero := fit.estimates("sd").rows_with(BOUNDARY, "sd"):
             notes.append(f"Estimated as 0, which is an ordinary result: {listing(zero)}.")
+    notes += [f"Adjusted for {flaw}, since {evidence}: {change}." for flaw, evidence, change in fit.adjustments]
     return notes + model_notes(fit)
