@@ -6,7 +6,7 @@ Python's parser builds the tree and this module interprets it, so no text is eve
 import ast
 import operator
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from typing import Any
 
 import numpy as np
@@ -123,6 +123,19 @@ class Expression:
         if self._unmatched and chosen.any():
             warn(f"{self._place}: no row has the value {listing(self._unmatched)}. Check its spelling.", DataWarning)
         return chosen
+
+    def admits(self, known: Collection[str], lookup: Lookup, n_rows: int) -> Array:
+        """The rows that meet those conditions, among all that `and` joins, which ask only about the `known` columns."""
+        parts, holds = [self._tree], np.ones(n_rows, dtype=bool)
+        for part in parts:
+            if isinstance(part, ast.BoolOp) and isinstance(part.op, ast.And):
+                parts += part.values
+                continue
+            stand_ins = [node.id for node in ast.walk(part) if isinstance(node, ast.Name) and node.id[0] == "_"]
+            if all(self.names[int(stand_in[1:])] in known for stand_in in stand_ins):
+                with np.errstate(all="ignore"):
+                    holds &= self._truth(self._value(part, lookup))
+        return holds
 
     def _fault(self, message: str) -> ValueError:
         return self._error(f"{self._place}: {message}")
