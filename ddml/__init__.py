@@ -6,8 +6,8 @@ The names in `__all__` are the public interface. The modules that hold them are 
 from ddml import interrupts  # noqa: F401 (first, so that Ctrl-C ends the command quietly during the other imports)
 from ddml.data.histories import Histories
 from ddml.data.population import PopulationData
+from ddml.data.read import read
 from ddml.data.reading.files import read_marray, read_table
-from ddml.data.reading.read import read
 from ddml.data.sample import load_sample
 from ddml.data.spatial import SpatialData
 from ddml.density.barker.model import BarkerRegression

@@ -31,9 +31,11 @@ COLUMNS = {
     "lost": "losses on capture",
     "caught": "1 for the rows that are captures",
     "freq": "counts of animals, if it is not called freq",
+    "site": "sites, with one row a capture",
+    "confirm_by": "visits, two of which in an animal's first occasion confirm it as a resident",
 }
 _OF_FILES = ("period", "occasions", "blank", "dayfirst", "sheet", "encoding", "where", "missing_ids", "unit", "format")
-_OF_READING = ("covariates", "intervals", "begin_time", "initial_age", "time", *COLUMNS, *_OF_FILES)
+_OF_READING = ("covariates", "intervals", "begin_time", "initial_age", "time", "visits", *COLUMNS, *_OF_FILES)
 
 
 class _Collect(argparse.Action):
@@ -109,7 +111,8 @@ def _add_reading(command: argparse.ArgumentParser) -> None:
     add("--begin-time", type=float, metavar="TIME", help="the time of the first occasion (default: 1)")
     add("--initial-age", type=_ages, metavar="chick=0,adult=1", help="each group's age at marking, or a column")
     for name, about in COLUMNS.items():
-        add(f"--{name}", metavar="COLUMN", help=f"the column of {about}")
+        add(f"--{name.replace('_', '-')}", metavar="COLUMN", help=f"the column of {about}")
+    add("--visits", metavar="FILE", help="a table of the sites and times that were worked")
     add(
         "--time",
         type=_time,

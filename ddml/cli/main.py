@@ -14,8 +14,8 @@ from ddml.cli.flags import FORMULAS, MODELS, given, parser, reading_options
 from ddml.cli.printer import Printer
 from ddml.data.files import REPORT, SAVED_FIT, checked_output, record_input, write_atomically
 from ddml.data.histories import Histories
+from ddml.data.read import read
 from ddml.data.reading.files import read_table
-from ddml.data.reading.read import read
 from ddml.data.sample import load_sample
 from ddml.errors import DataError, ModelError, listing
 from ddml.escaping import printable

@@ -38,6 +38,10 @@ def is_date(text: str) -> bool:
     return any(_date(text, order) for order in (_DAY_FIRST, _MONTH_FIRST))
 
 
+def without_clock(text: str) -> str:
+    return _CLOCK.sub("", text.lower()) if is_date(text) else text
+
+
 def date_of_parts(year: str, month: str, day: str = "1") -> datetime.date | None:
     """The month may be a number or a name."""
     year, month, day = (re.sub(r"[.,]0*$", "", part) for part in (year, month, day))

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ddml.arrays import Array
 from ddml.data.dates import from_dates, is_date, month_number
 from ddml.errors import DataError, listing
 
@@ -24,6 +25,11 @@ class Occasions(NamedTuple):
     begin_time: float = 1
     has_gaps: bool = False
     unit: str = ""
+
+    @property
+    def periods(self) -> Array:
+        """The primary period of each occasion, where the intervals are known."""
+        return np.cumsum([0, *np.not_equal(self.intervals or [], 0)])
 
     def in_unit(self, unit: str | None) -> "Occasions":
         """The same, with time in days, months or years."""

@@ -20,6 +20,7 @@ from ddml.data.identities import MissingIds
 from ddml.data.live_dead import warn_of_live_dead
 from ddml.data.matrix import from_occasion_columns, history_texts
 from ddml.data.periods import collapsed
+from ddml.data.reading.files import Table, visits_sheet
 from ddml.data.records import Records, from_capture_rows
 from ddml.data.selection import chosen_rows, selected
 from ddml.data.sheet import Sheet
@@ -163,6 +164,9 @@ class Histories(Storage):
         where: str | None = None,
         missing_ids: MissingIds = None,
         unit: str | None = None,
+        site: str | None = None,
+        visits: Table | None = None,
+        confirm_by: str | None = None,
     ) -> Histories:
         """Histories from a frame with one row a capture. Of each other column, an animal keeps its first value.
 
@@ -194,6 +198,16 @@ class Histories(Storage):
             "none" are taken so with a warning, unless the list is empty.
         unit : {"day", "month", "year"}, optional
             The unit of time, where the occasions are dates. A year has 365.25 days.
+        site : str, optional
+            The column of the site. It is always a group, and by default the only one. A site has dots where it was
+            not worked, and an animal that was caught at two sites is a separate animal at each.
+        visits : path or DataFrame, optional
+            A row for each site and time that was worked, or for each visit. Further columns that are constant within
+            each site become covariates. By default a site was worked whenever `frame` has a row there, even one that
+            `where` leaves out. Conditions of `where` on sites or times alone apply to the visits too.
+        confirm_by : str, optional
+            The column of the visit or the date. It makes the column ``confirmed``, which is 1 for an animal that was
+            caught on two of these within its first occasion.
 
         Returns
         -------
@@ -217,8 +231,11 @@ class Histories(Storage):
             lost=lost,
             caught=caught,
             missing_ids=missing_ids,
+            site=site,
+            visits=visits_sheet(visits, site),
+            confirm_by=confirm_by,
         )
-        found = from_capture_rows(selected(Sheet.of(frame), where), roles, [*as_names(covariates), *as_names(groups)])
+        found = from_capture_rows(Sheet.of(frame), roles, [*as_names(covariates), *as_names(groups)], where)
         return cls._from_reading(found, groups, as_names(covariates), id, unit)
 
     @property

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -19,6 +19,7 @@ from ddml.data.headers import Occasions
 from ddml.data.sheet import Sheet
 from ddml.errors import DataError, label, listing
 
+TIME_NAME = re.compile(r"(?i)(.*[ _.])?(date|year)|time|occasion|session|period")
 _PARTS = {"year": "y|yr|yy|yyyy|year", "month": "m|mm|mo|mon|month", "day": "d|dd|day"}
 
 
@@ -40,15 +41,29 @@ class Timing:
         return [str(name) for name in names]
 
 
-def record_occasions(sheet: Sheet, timing: Timing) -> tuple[Array, Occasions]:
-    """Each row's occasion, or -1."""
+class RowTimes(NamedTuple):
+    """Each row's time and its place within that, their unit, and the times that were sampled if the user gave them."""
+
+    times: Array
+    within: Array
+    unit: str
+    planned: Sequence[Any] | None
+
+
+def row_times(sheet: Sheet, timing: Timing) -> RowTimes:
     times, unit, planned = _times(sheet, timing)
+    within = np.zeros(len(times))
+    if timing.secondary:
+        within = capture_times(Cells.of(sheet.frame[timing.secondary]), None, timing.dayfirst, sheet.place)[0]
+    return RowTimes(times, within, unit, planned)
+
+
+def on_occasions(rows: RowTimes) -> tuple[Array, Occasions]:
+    """Each row's occasion, or -1."""
+    times, within, unit, planned = rows
     primary = np.unique(pd.unique(times[times != OUTSIDE]) if planned is None else np.array(planned, dtype=float))
     position = pd.Index(primary).get_indexer(times)
-    within = np.zeros(len(times), dtype=int)
-    if timing.secondary:
-        cells = Cells.of(sheet.frame[timing.secondary])
-        within = pd.factorize(capture_times(cells, None, timing.dayfirst, sheet.place)[0], sort=True)[0]
+    within = pd.factorize(within, sort=True)[0] if within.any() else np.zeros(len(times), dtype=int)
     keys, span = position * (within.max() + 1) + within, within.max() + 1
     empty = np.setdiff1d(np.arange(len(primary)), pd.unique(position))
     distinct = np.union1d(pd.unique(keys[position >= 0]), empty * span)

@@ -9,12 +9,17 @@ import pandas as pd
 from ddml.arrays import Array
 from ddml.data.cells import FALSE, MISSING, TRUE, Cells, history_series
 from ddml.data.checks import Place
+from ddml.data.confirmation import CONFIRMED, confirmed_animals
+from ddml.data.factors import distinct_rows
 from ddml.data.identities import MissingIds, check_ids, unmarked_rows
 from ddml.data.matrix import history_texts
 from ddml.data.misses import capture_flags, lists_every_search, refuse_misses
-from ddml.data.record_times import Timing, listed_words, record_occasions
+from ddml.data.record_times import Timing, listed_words, on_occasions, row_times
+from ddml.data.selection import query_names, selected
 from ddml.data.sheet import Reading, Sheet, free_name
+from ddml.data.sites import Effort, effort_at, effort_notes, movers_note, require_visits, site_covariates
 from ddml.data.totals import without_totals
+from ddml.data.visits import listed_visits, shown_visits, site_cells
 from ddml.errors import DataError, DataWarning, listing, warn
 
 _OF_LOSS = ("lost", "loss", "dead", "died", "death", "removed", "killed", "released", "fate", "mortality")
@@ -30,31 +35,44 @@ class Records(Timing):
     lost: str | None = None
     caught: str | None = None
     missing_ids: MissingIds = None
+    site: str | None = None
+    visits: Sheet | None = None
+    confirm_by: str | None = None
 
     @property
     def columns(self) -> list[str]:
-        names = (self.id, *self.time_columns, self.secondary, self.state, self.lost, self.caught)
+        names = (self.id, *self.time_columns, self.secondary, self.state, self.lost, self.caught, self.confirm_by)
         return [name for name in names if name is not None]
 
 
-def from_capture_rows(sheet: Sheet, roles: Records, named: Sequence[str]) -> Reading:
-    """A row for each animal. `named` are the user's groups and covariates."""
-    sheet = _checked(sheet, roles, named)
+def from_capture_rows(sheet: Sheet, roles: Records, named: Sequence[str], where: str | None = None) -> Reading:
+    """A row for each animal, or for each animal at each site. `named` are the user's groups and covariates."""
+    whole = _at_sites(sheet, roles, where) if roles.site else sheet
+    named = [*named, roles.site] if roles.site else named
+    sheet = _checked(selected(whole, where), roles, named)
     ids = Cells.of(sheet.frame[roles.id])
     unmarked = unmarked_rows(ids, sheet.place, roles.missing_ids)
     # Rows without a marked animal still show that an occasion was sampled.
-    occasion, occasions = record_occasions(sheet, roles)
+    sites, effort = np.zeros(len(unmarked), dtype=int), None
+    if roles.site:
+        sites, occasion, effort = _with_effort(sheet, whole, roles.site, roles, where)
+        occasions = effort.occasions
+    else:
+        occasion, occasions = on_occasions(row_times(sheet, roles))
     if unmarked.any():
         sheet = sheet.without(unmarked, f"Left out {unmarked.sum()} row(s) without a marked animal")
-        ids, occasion = ids.rows(~unmarked), occasion[~unmarked]
+        ids, occasion, sites = ids.rows(~unmarked), occasion[~unmarked], sites[~unmarked]
     if not len(occasion):
         raise DataError(f"No row has a marked animal in the column {roles.id!r}. Check id and missing_ids.")
     check_ids(ids, sheet.place, roles.missing_ids)
     rows, notes = _captures(sheet, roles, occasion)
     if not rows.size or len(ids.texts) * len(occasions.names) > _MOST_CELLS:
         raise DataError(f"{rows.size} captures fall on {len(occasions.names)} occasions. Choose another period.")
-    is_known = np.bincount(ids.codes[rows], minlength=len(ids.texts)) > 0
-    animal = (np.cumsum(is_known) - 1)[ids.codes[rows]]
+    animal, firsts = _animals(ids, sites, rows)
+    dots = None
+    if effort:
+        require_visits(effort, sites[rows], occasion[rows], rows, sheet)
+        dots = ~effort.worked[sites[firsts]]
     symbols = _symbols(sheet, roles, rows, animal, occasion[rows], len(occasions.names))
     freq = _frequencies(sheet, roles, rows, animal, occasion[rows], symbols)
     others = sheet.with_frame(sheet.frame.drop(columns=roles.columns)).typed(named)
@@ -63,15 +81,62 @@ def from_capture_rows(sheet: Sheet, roles: Records, named: Sequence[str]) -> Rea
     if not roles.caught:
         _doubt_misses(columns, varying, named, symbols, len(rows), sheet.place)
     _warn_of_changes(varying, named)
-    names = np.fromiter(ids.texts, object, len(ids.texts))[is_known]
-    frame = pd.DataFrame({"ch": history_series(history_texts(symbols)), "freq": freq, roles.id: names}).join(values)
+    names = np.fromiter(ids.texts, object, len(ids.texts))[ids.codes[firsts]]
+    frame = pd.DataFrame({"ch": history_series(history_texts(symbols, dots)), "freq": freq, roles.id: names})
+    frame = frame.join(values)
+    if roles.confirm_by:
+        frame[CONFIRMED] = confirmed_animals(sheet, roles.confirm_by, rows, animal, occasions.periods[occasion[rows]])
+        notes.append(
+            f"{frame[CONFIRMED].sum()} animal(s) are confirmed by a second {roles.confirm_by} at their first time"
+        )
+    if effort:
+        notes += effort_notes(effort, sites[rows], occasion[rows], is_listed=roles.visits is not None)
+        notes += movers_note(names, np.array(effort.sites, dtype=object)[sites[firsts]])
+        of_sites, on_columns = site_covariates(effort, named, list(frame))
+        frame = frame.join(of_sites.iloc[sites[firsts]].reset_index(drop=True))
+        notes += on_columns
     if repeats := len(rows) - np.count_nonzero(symbols):
         notes.append(f"{repeats} repeated capture(s) within an occasion count once")
     if words := listed_words(roles.occasions):
         notes.append(f"The occasions are {listing(words, 20)}")
     layout = f"one row a capture, by {roles.id} and {listing(roles.time_columns)}"
     ungrouped = (*varying, *sheet.repeated_names)
-    return Reading(frame, lambda row: f"Animal {names[row]}", layout, occasions, tuple(notes), ungrouped, False)
+    return Reading(
+        frame, lambda row: f"Animal {names[row]}", layout, occasions, tuple(notes), ungrouped, False, roles.site
+    )
+
+
+def _at_sites(sheet: Sheet, roles: Records, where: str | None) -> Sheet:
+    """The rows that `where` will leave out still show effort, so they must be rows of data."""
+    sheet = sheet.spelled_as(query_names(where))
+    sheet.require_columns([str(roles.site)], "site")
+    sheet.require_columns(roles.columns)
+    if roles.site in (*roles.columns, "ch", "freq", CONFIRMED):
+        raise DataError(
+            f"site is {roles.site!r}, a name that has another use here. Give the sites a column of their own."
+        )
+    return without_totals(sheet, [roles.id, *roles.time_columns])
+
+
+def _with_effort(
+    sheet: Sheet, whole: Sheet, site: str, roles: Records, where: str | None
+) -> tuple[Array, Array, Effort]:
+    """Each row's site and occasion, and when each site was worked."""
+    sites, times = site_cells(sheet, site), row_times(sheet, roles)
+    if roles.visits is None:
+        visits = shown_visits(whole, site, roles, where)
+    else:
+        visits = listed_visits(roles.visits, site, roles, times, where)
+    return sites.codes, *effort_at(sites, times, visits)
+
+
+def _animals(ids: Cells, sites: Array, rows: Array) -> tuple[Array, Array]:
+    """The animal of each of these rows, in the order of the ids, and one row of the table for each animal."""
+    codes = distinct_rows([ids.codes, sites], len(sites))[0] if sites.any() else ids.codes
+    is_known = np.bincount(codes[rows]) > 0
+    animal, firsts = (np.cumsum(is_known) - 1)[codes[rows]], np.zeros(is_known.sum(), dtype=int)
+    firsts[animal] = rows
+    return animal, firsts
 
 
 def _checked(sheet: Sheet, roles: Records, named: Sequence[str]) -> Sheet:
@@ -93,6 +158,9 @@ def _checked(sheet: Sheet, roles: Records, named: Sequence[str]) -> Sheet:
             raise DataError(f"With one row a capture, no group or covariate can be called {name!r}. Rename it.")
         sheet = sheet.renamed({name: (kept := free_name(name, sheet.frame.columns))})
         warn(f"Each row is one capture of one animal, so the column {name!r} is only kept, as {kept!r}.", DataWarning)
+    if roles.confirm_by and CONFIRMED in sheet.frame and CONFIRMED not in roles.columns:
+        sheet = sheet.renamed({CONFIRMED: (kept := free_name(CONFIRMED, sheet.frame.columns))})
+        warn(f"confirm_by makes the column {CONFIRMED!r}, so the table's own is kept as {kept!r}.", DataWarning)
     return sheet
 
 

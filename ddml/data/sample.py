@@ -3,7 +3,7 @@
 from importlib import resources
 
 from ddml.data.histories import Histories
-from ddml.data.reading.read import read
+from ddml.data.read import read
 
 
 def load_sample() -> Histories:

@@ -1,5 +1,6 @@
 """The rows that a query keeps."""
 
+import numpy as np
 import pandas as pd
 
 from ddml.arrays import Array
@@ -23,6 +24,24 @@ def chosen_rows(frame: pd.DataFrame, query: str, place: str, unit: str) -> Array
 
 def query_names(where: str | None) -> list[str]:
     return [] if where is None else Expression(where, f"where={where!r}", DataError).names
+
+
+def admitted(sheet: Sheet, where: str | None) -> Array:
+    """The rows that meet the parts of `where` which ask about no column but those of this sheet."""
+    if where is None:
+        return np.ones(len(sheet.frame), dtype=bool)
+    expression = Expression(where, f"where={where!r}", DataError)
+    sheet = sheet.spelled_as(expression.names)
+    names = [name for name in expression.names if name in sheet.frame]
+
+    def rows(labels: list[str]) -> Array:
+        values = sheet.with_frame(sheet.frame[names]).typed(labels)
+        return expression.admits(names, lambda name: as_column(values[name]), len(values))
+
+    try:
+        return rows(names)
+    except DataError:
+        return rows([])
 
 
 def selected(sheet: Sheet, where: str | None) -> Sheet:

@@ -27,7 +27,10 @@ class Flaw(NamedTuple):
 
 
 class Reading(NamedTuple):
-    """A row for each history. The columns in `ungrouped` are groups only if the user names them."""
+    """A row for each history. The columns in `ungrouped` are groups only if the user names them.
+
+    The column `site` is always a group, and the only one unless the user names others.
+    """
 
     frame: pd.DataFrame
     place: Place
@@ -36,6 +39,7 @@ class Reading(NamedTuple):
     notes: tuple[str, ...] = ()
     ungrouped: tuple[str, ...] = ()
     may_be_live_dead: bool = True
+    site: str | None = None
 
 
 @dataclass(frozen=True)

@@ -111,6 +111,10 @@ class Storage(Summaries):
     ) -> Self:
         if unit is not None and intervals is not None:
             raise DataError("intervals already set the unit of time. Leave unit out.")
+        if found.site is not None:
+            others = [groups] if isinstance(groups, str) else list(groups or ())
+            groups = others if found.site in others else [found.site, *others]
+            covariates = [name for name in covariates if name != found.site]
         data = cls._built(
             found.frame, found.place, groups, found.occasions.in_unit(unit), intervals, begin_time, initial_age
         )

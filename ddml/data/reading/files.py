@@ -1,6 +1,7 @@
 """Tables that hold no capture histories: yearly values, m-arrays and the files of a spatial study."""
 
 from collections.abc import Collection
+from dataclasses import replace
 from typing import Any, TypeAlias
 
 import pandas as pd
@@ -104,6 +105,24 @@ def as_frame(source: Any, keys: Collection[str], used: Collection[str] | None = 
     if not isinstance(source, str) and not hasattr(source, "__fspath__") and not hasattr(type(source), "read"):
         return source
     return table_of(_grid_of(source, keys), keys, LABELS, used)
+
+
+def visits_sheet(source: Table | None, site: str | None, encoding: str | None = None) -> Sheet | None:
+    if not isinstance(site, str | None):
+        raise DataError(f"site is {site!r}. Name the column of the sites.")
+    if source is None:
+        return None
+    if not site:
+        raise DataError("visits says when each site was worked, so pass site= the column of the sites too.")
+    if isinstance(frame := as_pandas(source), pd.DataFrame):
+        frame = frame.reset_index() if site in frame.index.names and site not in frame else frame
+        return replace(Sheet.of(frame), line_name="visits, row {}".format)
+    try:
+        content, name = opened(source, encoding, None, [site])
+    except DataError as error:
+        raise DataError(f"visits: {error} A frame from ddml.read_table will do too.") from None
+    keys = [site.strip().casefold()]
+    return headed_sheet(content if isinstance(content, Grid) else text_grid(content, name, keys), keys)
 
 
 def headed_sheet(grid: Grid, keys: Collection[str]) -> Sheet:

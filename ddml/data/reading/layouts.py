@@ -12,6 +12,7 @@ from ddml.data.headers import series_among
 from ddml.data.matrix import symbol
 from ddml.data.reading.grid import Grid
 from ddml.data.reading.table import text_table
+from ddml.data.record_times import TIME_NAME
 from ddml.data.sheet import Sheet
 from ddml.data.totals import is_total_label, without_totals, without_wide_totals
 from ddml.errors import DataError, DataWarning, listing, warn
@@ -24,7 +25,6 @@ LAYOUTS = (
     "ddml reads MARK .inp files, and tables with a column called 'ch', with one column an occasion (occasions=), or "
     "with one row a capture (id= and time=); and the files of secr and JOLLY (format=)."
 )
-_TIME_NAME = re.compile(r"(?i)(.*[ _.])?(date|year)|time|occasion|session|period")
 _HEADED = re.compile(r"(?i)(H|S|RC|\$?COV):(.*)")
 _HEADED_LINE = re.compile(r'(?im)^[ \t",;|]*((S|RC|\$?COV):\S*[ \t",;|]+)*H:(?![\\/])')
 _PLAIN_MARKS = {"0", "1", ".", ""}
@@ -57,7 +57,7 @@ def record_columns(table: pd.DataFrame, id: str | None, time: Any) -> tuple[str,
         # The command line splits a name at its commas.
         time = next((name for name in (",".join(time), ", ".join(time)) if name in table), time)
     ids = [id] if id else [name for name in table if is_identifier_name(name)]
-    times = [time] if time is not None else [name for name in table if _TIME_NAME.fullmatch(name)]
+    times = [time] if time is not None else [name for name in table if TIME_NAME.fullmatch(name)]
     if not (time or (ids and times)):
         return None
     if len(ids) != 1 or len(times) != 1:
@@ -72,7 +72,7 @@ def lists_times(table: pd.DataFrame, id: str | None, occasions: Sequence[Any] | 
     """Whether `occasions` are the times of one row a capture, as they name no columns."""
     if occasions is None or any(as_text(name) in table for name in occasions):
         return False
-    return bool(id or any(map(is_identifier_name, table))) and any(map(_TIME_NAME.fullmatch, table))
+    return bool(id or any(map(is_identifier_name, table))) and any(map(TIME_NAME.fullmatch, table))
 
 
 def has_headed_line(text: str) -> bool:
@@ -94,7 +94,7 @@ def _header_row(grid: Grid) -> int | None:
             len(set(names)) == len(names) and not set(names) <= {"0", "1"} for names in series_among(filled)
         )
         if (has_series and sum(marks) <= 2 and _rises(filled)) or (
-            any(map(is_identifier_name, filled)) and any(map(_TIME_NAME.fullmatch, filled))
+            any(map(is_identifier_name, filled)) and any(map(TIME_NAME.fullmatch, filled))
         ):
             return row
         if any(marks) or _are_states(filled):

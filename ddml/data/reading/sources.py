@@ -23,8 +23,8 @@ from ddml.data.totals import without_totals
 from ddml.errors import DataError, DataWarning, choices, listing, warn
 
 FORMATS = ("secr", "jolly", "live-dead")
-_OF_RECORDS = ("time", "period", "secondary", "state", "lost", "caught")
-_COLUMNS = ("history", "id", "time", "secondary", "state", "lost", "caught", "freq")
+_OF_RECORDS = ("time", "period", "secondary", "state", "lost", "caught", "site", "visits", "confirm_by")
+_COLUMNS = ("history", "id", "time", "secondary", "state", "lost", "caught", "freq", "site", "confirm_by")
 
 
 @dataclass(frozen=True)
@@ -146,7 +146,9 @@ def _from_table(sheet: Sheet, request: Request) -> Reading:
     sheet = sheet.spelled_as([*request.columns, *["freq"] * ("freq" not in options)])
     for role in ("history", "id"):
         sheet.require_columns([options[role]] if role in options else [], role)
-    sheet = with_column_as(selected(sheet, request.where), options.get("freq"), "freq", "freq")
+    # At many sites, the rows that a query leaves out still show when a site was worked.
+    early, late = (None, request.where) if options.get("site") else (request.where, None)
+    sheet = with_column_as(selected(sheet, early), options.get("freq"), "freq", "freq")
     table, id = sheet.frame, options.get("id")
     animals = Animals(request.named, id, options.get("missing_ids"))
     is_long = any(name in options for name in _OF_RECORDS) or layouts.lists_times(table, id, options.get("occasions"))
@@ -160,10 +162,14 @@ def _from_table(sheet: Sheet, request: Request) -> Reading:
                 sheet.with_frame(table.assign(ch=table[history])) if "ch" in table else sheet.renamed({history: "ch"})
             )
         return from_history_column(sheet, animals, f"histories in the column {history}")
-    if not is_wide and (columns := layouts.record_columns(table, id, options.get("time"))):
+    if not is_wide and (
+        columns := layouts.record_columns(
+            table.drop(columns=[options.get("site")], errors="ignore"), id, options.get("time")
+        )
+    ):
         request.refuse_others(("id", *_OF_RECORDS, "occasions", "dayfirst", "missing_ids"), "one row a capture")
         roles: dict[str, Any] = options | {"id": columns[0], "time": columns[1]}
-        return from_capture_rows(sheet, Records(**roles), request.named)
+        return from_capture_rows(sheet, Records(**roles), request.named, late)
     request.refuse_others(("id", "occasions", "blank", "dayfirst", "freq", "missing_ids"), "one column an occasion")
     chosen, blank, dayfirst = map(options.get, ("occasions", "blank", "dayfirst"))
     found = from_occasion_columns(sheet, animals, chosen, blank, dayfirst, layouts.LAYOUTS)

@@ -12,7 +12,7 @@ from ddml.data.checks import Place, warn_of_near_levels
 from ddml.data.frames import as_pandas
 from ddml.data.histories import Histories, as_names
 from ddml.data.identities import MissingIds
-from ddml.data.reading.files import opened
+from ddml.data.reading.files import opened, visits_sheet
 from ddml.data.reading.sources import Request, from_file, from_frame
 from ddml.data.reading.text import Source
 from ddml.errors import DataError, choices, label, listing
@@ -44,6 +44,9 @@ def read(
     missing_ids: MissingIds = None,
     unit: str | None = None,
     format: str | None = None,
+    site: str | None = None,
+    visits: Source | pd.DataFrame | None = None,
+    confirm_by: str | None = None,
 ) -> Histories:
     """Read a MARK .inp file, delimited text, a .xlsx workbook or a frame. The content decides, not the suffix.
 
@@ -84,6 +87,8 @@ def read(
     format : {"secr", "jolly", "live-dead"}, optional
         The format of another program, if the file does not show it. No model takes live-dead histories, so they are
         refused.
+    site, visits, confirm_by : optional
+        As in `Histories.from_records`, for one row a capture at many sites.
 
     Returns
     -------
@@ -101,6 +106,7 @@ def read(
     given: dict[str, Any] = {"history": history, "id": id, "time": time, "secondary": secondary, "state": state}
     given |= {"lost": lost, "caught": caught, "occasions": occasions, "blank": blank, "period": period}
     given |= {"dayfirst": dayfirst, "freq": freq, "missing_ids": missing_ids}
+    given |= {"site": site, "visits": visits_sheet(visits, site, encoding), "confirm_by": confirm_by}
     options = {name: value for name, value in given.items() if value is not None}
     levels, covariates = _checked_levels(groups), as_names(covariates)
     names = None if groups is None else as_names(groups if isinstance(groups, str) else list(groups))
