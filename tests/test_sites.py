@@ -69,6 +69,12 @@ def test_a_query_on_time_shortens_the_study(visits):
     assert (chs(data), data.times.tolist()) == (["0.1", "110"], [2002, 2003, 2004])
 
 
+def test_visits_as_a_spreadsheet_stores_them():
+    rows = [[f"{site:.1E}", 37012 + 365 * (year - 2001)] for site, year in VISITS[1:]]
+    with pytest.warns(ddml.DataWarning, match="spreadsheet's number for 2001-05-01"):
+        assert chs(read(visits=[["site", "date"], *rows])) == EXPECTED
+
+
 def test_a_time_with_visits_but_no_capture_is_kept_and_doubted():
     with pytest.warns(ddml.DataWarning, match="worked at the time.*2005, but none"):
         assert chs(read(visits=[*VISITS, [7, 2005]])) == ["10.10", "10.00", ".110."]

@@ -44,6 +44,13 @@ def capture_times(cells: Cells, period: Period, dayfirst: bool | None, place: Pl
     return from_dates(texts, meaning, dayfirst, place_of_text)[cells.codes], unit
 
 
+def are_dates(cells: Cells) -> bool:
+    """Whether any is a date, or all are numbers such as a spreadsheet keeps for dates."""
+    numbers = [float(text.replace(",", ".")) if _NUMBER.fullmatch(text) else 0.0 for text in cells.texts]
+    are_serial = bool(numbers) and _SPREADSHEET_DAYS[0] < min(numbers) <= max(numbers) < _SPREADSHEET_DAYS[1]
+    return are_serial or any(map(is_date, cells.texts))
+
+
 def _grouping(period: Any) -> tuple[Callable[[Array], Array], str]:
     if isinstance(period, str) and period in _UNITS:
         code, zero = _UNITS[period]

@@ -7,16 +7,15 @@ import numpy as np
 import pandas as pd
 
 from ddml.arrays import Array
-from ddml.data.capture_times import Period
+from ddml.data.capture_times import Period, are_dates
 from ddml.data.cells import FALSE, MISSING, Cells
-from ddml.data.dates import is_date
 from ddml.data.record_times import TIME_NAME, RowTimes, Timing, row_times
 from ddml.data.selection import admitted
 from ddml.data.sheet import Sheet
 from ddml.data.totals import without_totals
 from ddml.errors import DataError, listing
 
-_WHOLE_NUMBER = re.compile(r"0*([0-9]+)([.,]0*)?")
+_NUMBER = re.compile(r"[0-9]{1,15}([.,][0-9]*)?(E\+[0-9]{2})?")
 
 
 @dataclass(frozen=True)
@@ -42,7 +41,7 @@ def listed_visits(sheet: Sheet, site: str, timing: Timing, of_captures: RowTimes
     sheet.warn_of_flaws()
     if sheet.frame.empty:
         raise DataError("visits has no rows. Give one for each site and time that was worked.")
-    has_dates = len(names) > 1 or any(map(is_date, Cells.of(sheet.frame[names[0]]).texts))
+    has_dates = len(names) > 1 or are_dates(Cells.of(sheet.frame[names[0]]))
     period = _period(timing, of_captures, has_dates=has_dates)
     own = replace(timing, time=names, period=period, secondary=secondary)
     asked = sheet.frame.filter(roles)
@@ -77,7 +76,7 @@ def site_cells(sheet: Sheet, site: str) -> Cells:
 
 def spelling(text: str) -> str:
     """What is left of a label without letter case, spaces and the zeros that a spreadsheet drops or adds."""
-    return number[1] if (number := _WHOLE_NUMBER.fullmatch(text)) else " ".join(text.casefold().split())
+    return f"{float(text.replace(',', '.')):.15g}" if _NUMBER.fullmatch(text) else " ".join(text.casefold().split())
 
 
 def zero_rows(column: pd.Series) -> Array:
