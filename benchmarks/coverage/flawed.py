@@ -6,6 +6,7 @@ import ddml
 from benchmarks.coverage.judging import Study, density_rejects
 from tests.flawed import FLAWED, Flaws, flawed_study, scheme_study
 
+GROWING = Flaws(growth=1.4, slope=-0.4)
 SITE_FORMULAS = {
     "lam": "~density + (1|site) + (1|site:time)",
     "phi": "~1",
@@ -20,11 +21,16 @@ def adjusted(flaws, rng):
 
 
 def power(rng):
-    data = flawed_study(rng, Flaws(growth=1.4, slope=-0.4))
+    data = flawed_study(rng, GROWING)
     fit = ddml.fit_adjusted(ddml.DensityPradel, data)
     found = density_rejects(fit, "lam", rng)
     plain = found if fit.adjustments.empty else density_rejects(ddml.DensityPradel(data).fit(), "lam", rng)
     return {"power: adjusted": found, "power: unadjusted": plain}
+
+
+def autocorrelated(label, flaws, rng):
+    fit = ddml.DensityPradel(flawed_study(rng, flaws), lam="~density + diff(density) + (1|time)").fit()
+    return {label: density_rejects(fit, "lam", rng)}
 
 
 def scheme(label, flaws, formulas, rng, **design):
@@ -36,6 +42,8 @@ def scheme(label, flaws, formulas, rng, **design):
 STUDIES = [
     *(Study("`fit_adjusted`", name, partial(adjusted, flaws), 600) for name, flaws in FLAWED.items()),
     Study("`fit_adjusted`", "growth 1.4, slope -0.4", power, 200),
+    Study("`diff(density)`", "alternating years", partial(autocorrelated, "test", FLAWED["alternating years"])),
+    Study("`diff(density)`", "growth 1.4, slope -0.4", partial(autocorrelated, "power:", GROWING), 100),
     Study("`DensityPradel`", "10 sites, slope -0.8", partial(scheme, "power:", Flaws(slope=-0.8), SITE_FORMULAS), 100),
     Study("`DensityPradel`", "10 sites, no slope", partial(scheme, "test", Flaws(), SITE_FORMULAS), 300),
     Study(

@@ -69,7 +69,7 @@ def parser() -> argparse.ArgumentParser:
     top.add_argument("--version", action="version", version=f"ddml {VERSION}")
     commands = top.add_subparsers(dest="command", required=True)
 
-    def command(name: str, about: str, n_boot: int) -> argparse.ArgumentParser:
+    def command(name: str, about: str, n_boot: int | None) -> argparse.ArgumentParser:
         added = commands.add_parser(name, help=about, description=about, allow_abbrev=False)
         added.add_argument("--json", action="store_true", help="print the report as one JSON object")
         added.add_argument(
@@ -77,7 +77,7 @@ def parser() -> argparse.ArgumentParser:
             type=_at_least(19),
             default=n_boot,
             metavar="N",
-            help="bootstrap resamples (default: %(default)s)",
+            help=f"bootstrap resamples (default: {n_boot or '499, or fewer for a large model'})",
         )
         added.add_argument("--seed", type=_at_least(0), default=1, help="the seed of those resamples (default: 1)")
         return added
@@ -86,7 +86,7 @@ def parser() -> argparse.ArgumentParser:
     describe.add_argument("--json", action="store_true", help="print the report as one JSON object")
     _add_reading(describe)
     demo = command("demo", "analyse a simulated sample", 99)
-    analyze = command("analyze", "rank Pradel models, estimate their rates, and test for density dependence", 499)
+    analyze = command("analyze", "rank Pradel models, estimate their rates, and test for density dependence", None)
     for reporting in (demo, analyze):
         reporting.add_argument("--report", metavar="OUT.html", help="also write one self-contained page, with plots")
     _add_reading(analyze)

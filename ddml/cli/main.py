@@ -75,7 +75,7 @@ def _parsed(argv: Sequence[str] | None, out: Printer, errors: Printer) -> argpar
 
 def _run(options: argparse.Namespace, out: Printer) -> None:
     _check_outputs(options)
-    if "n_boot" in options:
+    if getattr(options, "n_boot", None) is not None:
         check_resamples(options.n_boot)
     report, sections = getattr(options, "report", None), list[Section]()
     for section in _sections(options):
@@ -123,7 +123,7 @@ def _sections(options: argparse.Namespace) -> Iterator[Section]:
     if options.command == "describe":
         return report_data(load, source)
     if options.command == "analyze":
-        return analyze(load, source, options.n_boot, options.seed)
+        return analyze(load, source, options.n_boot, options.seed, options.site)
     intervals = {"method": options.ci, "n_boot": options.n_boot, "seed": options.seed}
     return report_fit(load, source, partial(_fitted, options), options.estimates, intervals, options.save)
 

@@ -14,9 +14,11 @@ from ddml.density.barker.results import BarkerResults, remarks
 from ddml.errors import label, listing
 from ddml.inference.estimates import BOUNDARY, CONFOUNDED, OK, OUT_OF_RANGE
 from ddml.models.open.jolly_seber import JollySeber
-from ddml.report.candidates import candidates_code, rank_candidates
-from ddml.report.regulation import conclusion, describe_growth
+from ddml.report.candidates import candidates_code, rank_candidates, site_columns
+from ddml.report.conclusion import conclusion
+from ddml.report.regulation import describe_growth
 from ddml.report.sections import Section
+from ddml.report.yearly import yearly
 from ddml.results.results import Results, fit_of
 from ddml.results.summary import model_notes, number, rounded
 from ddml.selection.goodness import goodness_of_fit
@@ -34,7 +36,9 @@ _MARKS = {BOUNDARY: "b", CONFOUNDED: "c", OUT_OF_RANGE: "!"}
 _MEANINGS = {"b": "on a boundary, or held by one", "c": "confounded", "!": "out of range"}
 
 
-def analyze(load: Callable[[], Histories], source: str, n_boot: int, seed: int) -> Iterator[Section]:
+def analyze(
+    load: Callable[[], Histories], source: str, n_boot: int | None, seed: int, site: str | None = None
+) -> Iterator[Section]:
     """The report's sections, each as soon as it is ready."""
     section = Section("Data")
     with section.attempt():
@@ -50,26 +54,28 @@ def analyze(load: Callable[[], Histories], source: str, n_boot: int, seed: int) 
             section.warn("Each period is one occasion below. To use all of them, use ddml fit --model robust-pradel.")
     yield section
 
-    section, failed = Section("Goodness of fit"), list[str]()
+    section, failed, sites = Section("Goodness of fit"), list[str](), site_columns(data, site)
     with section.attempt():
-        failed = _describe_fit_tests(section, data)
+        failed = _describe_fit_tests(section, data, sites)
     yield section
 
     section, models = Section("Pradel models"), None
     with section.attempt():
-        models = rank_candidates(data)
-        section.say("Survival (phi), capture (p) and growth (lam), ranked by AICc.")
-        section.facts["models"] = models.table
+        models, adjustments = rank_candidates(data, sites)
+        criterion = "AICc" if models.best.c_hat == 1 else "QAICc"
+        section.say(f"Survival (phi), capture (p) and growth (lam), ranked by {criterion}.")
+        section.say_adjustments(adjustments)
+        section.facts |= {"models": models.table, "adjustments": adjustments}
         columns = {
             "n_params": "parameters",
             "llf": "log-likelihood",
-            "criterion": "AICc",
+            "criterion": criterion,
             "delta": "delta",
             "weight": "weight",
         }
         table = models.table[["model", *columns]].rename(columns=columns).round({"weight": 3})
         section.show(
-            table_text(models, list(columns)), table.round(dict.fromkeys(["log-likelihood", "AICc", "delta"], 2))
+            table_text(models, list(columns)), table.round(dict.fromkeys(["log-likelihood", criterion, "delta"], 2))
         )
         if unconverged(models):
             section.warn(f"These models did not converge, and may rank too low: {listing(unconverged(models))}.")
@@ -81,7 +87,7 @@ def analyze(load: Callable[[], Histories], source: str, n_boot: int, seed: int) 
         if models is None:
             section.refuse("no Pradel model could be fitted.")
         else:
-            _describe_rates(section, models)
+            _describe_rates(section, models, sites)
     yield section
 
     section = Section("Density dependence (Barker regression)")
@@ -106,19 +112,19 @@ def analyze(load: Callable[[], Histories], source: str, n_boot: int, seed: int) 
 
     section, test = Section("Density dependence (test of growth)"), None
     with section.attempt():
-        test = describe_growth(section, data, n_boot, seed)
+        test = describe_growth(section, data, sites, n_boot, seed)
     yield section
 
-    section = Section("Conclusion")
-    section.facts["conclusion"] = conclusion(test, data.n_occasions, failed)
+    refusal, section = section.refusal, Section("Conclusion")
+    section.facts["conclusion"] = conclusion(test, refusal, data.n_occasions, failed)
     section.say(section.facts["conclusion"])
     yield section
 
 
-def _describe_fit_tests(section: Section, data: Histories) -> list[str]:
+def _describe_fit_tests(section: Section, data: Histories, sites: list[str]) -> list[str]:
     """Those that reject."""
     # Groups that differ would fail the tests together, but many small ones leave nothing to test.
-    by = data.groups if len(Encounters(data).partition(data.groups)[1]) <= _MOST_TESTED_GROUPS else []
+    by = data.groups if len(Encounters(data).partition(data.groups)[1]) <= _MOST_TESTED_GROUPS else sites
     tests = goodness_of_fit(data, by=by)
     section.say(f"Tests of the time-dependent CJS model, for {'each ' + ' and '.join(by) if by else 'all animals'}.")
     section.show(repr(tests))
@@ -126,15 +132,16 @@ def _describe_fit_tests(section: Section, data: Histories) -> list[str]:
     totals = {name: getattr(tests, name) for name in ("statistic", "df", "pvalue", "c_hat", "advice")}
     section.facts["goodness_of_fit"] = totals | {"by": by, "tests": tests.table.reset_index()}
     if tests.pvalue < 0.05:
-        section.warn("The analyses below do not allow for this lack of fit, and their errors are too small.")
+        section.warn("The models below say how they allow for this lack of fit. Barker's regression does not.")
     # One of four tests rejects by chance too often at 5%.
     return [*tests.table.index[tests.table["pvalue"] < 0.05 / len(tests.table)], *["total"] * bool(tests.pvalue < 0.05)]
 
 
-def _describe_rates(section: Section, models: ModelSet) -> None:
+def _describe_rates(section: Section, models: ModelSet, sites: list[str]) -> None:
     fits = [fit for fit in models.fits.values() if fit.converged] or [models.best]
     # A group term multiplies the table, so it has to earn its place.
-    fit = next((fit for fit in fits if not fit.model.histories.groups and fit.aicc < fits[0].aicc + 2), fits[0])
+    near = (fit for fit in fits if fit.qaicc < fits[0].qaicc + 2)
+    fit = next((fit for fit in near if not _groups_in(fit)), fits[0])
     which = "the best model" if fits[0] is models.best else "the best model that converged"
     if fit is not fits[0]:
         which = f"a model without groups, within 2 in AICc of {which}"
@@ -143,7 +150,10 @@ def _describe_rates(section: Section, models: ModelSet) -> None:
         f"From {which}: {inner.problem.title}. Standard errors are in brackets. Survival and growth are per unit of "
         "time, from that occasion to the next."
     )
-    labels = inner.estimates("N").labels
+    totalled = sites if not _groups_in(fit) else []
+    if totalled:
+        section.say(f"Abundance is the total over every {' and '.join(sites)}, whether it was worked then or not.")
+    labels = yearly(inner, "N", totalled).labels
     table, marks = labels.map(label), set()
     shown = {
         name: form
@@ -152,10 +162,10 @@ def _describe_rates(section: Section, models: ModelSet) -> None:
     }
     section.facts |= {
         "best_model": inner.problem.title,
-        "estimates": {name: inner.by_time(name).table(0.05) for name in shown},
+        "estimates": {name: yearly(inner, name, totalled).table(0.05) for name in shown},
     }
     for name, (title, decimals) in shown.items():
-        rows = inner.by_time(name)
+        rows = yearly(inner, name, totalled)
         cells = []
         for value, se, status in zip(rows.values, rows.se, rows.status, strict=True):
             mark = _MARKS.get(status, "")
@@ -165,7 +175,7 @@ def _describe_rates(section: Section, models: ModelSet) -> None:
         table[title] = cells + [""] * (len(labels) - len(cells))
     table = table.loc[labels.sort_values(list(labels)).index] if len(labels.columns) > 1 else table
     section.show(table.to_string(index=False, col_space={title: 15 for title, _ in shown.values()}), table)
-    for name in ("phi", "p", "lam", "N"):
+    for name in ("phi", "p", "lam", *["N"] * (not totalled)):
         section.draw(f"{_YEARLY[name][0].capitalize()}, with 95% intervals.", partial(_plot_rate, fit, name))
     section.code += [f"fit = models.fits[{next(name for name, other in models.fits.items() if other is fit)!r}]"]
     section.code += [f"for name in {list(shown)}:", "    print(fit.estimates(name))"]
@@ -182,6 +192,10 @@ def _describe_rates(section: Section, models: ModelSet) -> None:
             "Capture probability varies more than twentyfold in this model. Unless effort did too, it is "
             "standing in for changes in abundance, and neither growth nor abundance can be trusted."
         )
+
+
+def _groups_in(fit: Results) -> bool:
+    return any(block.spec.needs.columns for block in fit_of(fit).problem.design.blocks.values())
 
 
 def _plot_rate(fit: Results, name: str, ax: Any) -> None:

@@ -2,31 +2,50 @@
 
 import itertools
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
 
 import pandas as pd
 
 from ddml.data.histories import Histories
 from ddml.data.views import Encounters
-from ddml.errors import ModelError, RangeWarning, ReliabilityWarning, warn
+from ddml.design.formula import crossed
+from ddml.errors import DdmlWarning, ModelError, RangeWarning, ReliabilityWarning, warn
 from ddml.models.open.pradel import Pradel
 from ddml.results.results import Results
+from ddml.selection.adjusted import fit_adjusted
 from ddml.selection.model_set import ModelSet, compare
 
 _PARAMETERS = ("phi", "p", "lam")
-_MOST_LEVELS = 12
+_MOST_LEVELS, _MOST_ADJUSTED = 12, 3
 
 
-def rank_candidates(data: Histories) -> ModelSet:
-    """Each parameter constant or by time, and then the best of these with a group added to each in turn."""
-    pooled = grouped_by(data, [])
+def site_columns(data: Histories, site: str | None) -> list[str]:
+    """The groups that cannot be pooled: the sites, or else those that tell which animals were sought when."""
+    if named := [name for name in data.groups if name == site or name.lower() == "site"]:
+        return named[:1]
+    observed = Encounters(data)
+    if (dots := observed.dots()) is None:
+        return []
+    for columns in ([], *([name] for name in data.groups)):
+        code, examples = observed.partition(columns)
+        if (dots == dots[examples[code]]).all():
+            return columns
+    return data.groups
+
+
+def rank_candidates(data: Histories, sites: Sequence[str]) -> tuple[ModelSet, pd.DataFrame]:
+    """Each parameter constant or by time; the best with a group added to each in turn; and the best few adjusted.
+
+    Also gives the adjustments.
+    """
+    pooled = grouped_by(data, sites)
     choices = itertools.product(["~1", "~time"], repeat=len(_PARAMETERS))
     fits = [_fit(pooled, dict(zip(_PARAMETERS, formulas, strict=True))) for formulas in choices]
-    best = min(fits, key=lambda fit: fit.aicc).model.formulas
-    formulas = {name: best[name] for name in _PARAMETERS}
+    formulas = _formulas(min(fits, key=lambda fit: fit.aicc))
     for group in data.groups:
         column = pd.Series(Encounters(data).column(group))
-        if column.nunique() < 2:
+        if column.nunique() < 2 or (group in sites and column.nunique() > _MOST_LEVELS):
             continue
         if column.hasnans or column.nunique() > _MOST_LEVELS:
             warn(
@@ -34,26 +53,44 @@ def rank_candidates(data: Histories) -> ModelSet:
                 ReliabilityWarning,
             )
             continue
-        term = group if group.isidentifier() else f"`{group}`"
         try:
             for name, formula in formulas.items():
-                added = f"~{term}" if formula == "~1" else f"{formula} + {term}"
-                fits.append(_fit(grouped_by(data, [group]), formulas | {name: added}))
+                grouped = grouped_by(data, list(dict.fromkeys([*sites, group])))
+                fits.append(_fit(grouped, formulas | {name: _joined(formula, crossed([group]))}))
         except ModelError as error:
             warn(f"{group} was not tried: {error}", ReliabilityWarning)
-    return compare(fits)
+    best = sorted(fits, key=lambda fit: (not fit.converged, fit.aicc))[:_MOST_ADJUSTED]
+    with warnings.catch_warnings(action="ignore", category=DdmlWarning):
+        # The simplest model shows the flaws soonest. Those with many coefficients only repeat its cure.
+        adjusted = fit_adjusted(Pradel, best[0].model.histories)
+    if cures := {name: text for name, text in _formulas(adjusted).items() if text != "~1" or name == "transient"}:
+        for fit in best:
+            plain = _formulas(fit)
+            changed = {name: _joined(plain.get(name, "~1"), text[1:]) for name, text in cures.items()}
+            with suppress(ModelError):
+                fits.append(_fit(fit.model.histories, plain | changed))
+    return compare(fits, c_hat=adjusted.c_hat), adjusted.adjustments
 
 
-def grouped_by(data: Histories, groups: list[str]) -> Histories:
+def grouped_by(data: Histories, groups: Sequence[str], *covariates: str) -> Histories:
     # Pradel's likelihood is the same under any grouping, so fits to these can be ranked together.
-    return Histories(data.to_frame()[["ch", "freq", *groups]], list(data.intervals), data.times[0], groups=groups)
+    columns = data.to_frame()[["ch", "freq", *groups, *covariates]]
+    return Histories(columns, list(data.intervals), data.times[0], groups=groups)
+
+
+def _formulas(fit: Results) -> dict[str, str]:
+    return {name: text for name, text in fit.model.formulas.items() if name in (*_PARAMETERS, "transient")}
+
+
+def _joined(formula: str, terms: str) -> str:
+    return f"~{terms}" if formula == "~1" else f"{formula} + {terms}"
 
 
 def _fit(data: Histories, formulas: Mapping[str, str]) -> Results:
     with warnings.catch_warnings():
         # Estimates out of range matter only in the model whose estimates are shown.
         warnings.simplefilter("ignore", RangeWarning)
-        return Pradel(data, phi=formulas["phi"], p=formulas["p"], lam=formulas["lam"]).fit()
+        return Pradel(data, **formulas).fit()  # type: ignore[arg-type]
 
 
 def candidates_code(models: ModelSet) -> list[str]:
@@ -65,6 +102,6 @@ def candidates_code(models: ModelSet) -> list[str]:
         "models = ddml.compare([",
     ]
     for fit in models.fits.values():
-        formulas = ", ".join(f"{name}={fit.model.formulas[name]!r}" for name in _PARAMETERS)
+        formulas = ", ".join(f"{name}={text!r}" for name, text in _formulas(fit).items())
         lines.append(f"    ddml.Pradel(grouped({', '.join(map(repr, fit.model.histories.groups))}), {formulas}).fit(),")
-    return [*lines, "])", "print(models)"]
+    return [*lines, "])" if models.best.c_hat == 1 else f"], c_hat={models.best.c_hat!r})", "print(models)"]

@@ -1,52 +1,88 @@
-"""The report's test of density dependence in growth, and its conclusion."""
+"""The report's test of density dependence in growth."""
 
 import math
 import time
+import warnings
 from collections.abc import Sequence
+from contextlib import suppress
 from functools import partial
+from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 
 from ddml.data.histories import Histories
-from ddml.errors import label, listing
+from ddml.errors import DdmlWarning, ModelError, label
 from ddml.inference.mixed.information import stack_size
 from ddml.interrupts import interrupts_raised
 from ddml.models.density.pradel import DensityPradel
-from ddml.report.candidates import grouped_by
+from ddml.report.density_model import CONFIRMED, Choice, chosen_model
 from ddml.report.sections import Section
 from ddml.results.density.test import DensityTest
+from ddml.results.goodness import SimulatedFit
 from ddml.results.results import Results, fit_of
 from ddml.results.summary import number, rounded
+from ddml.terms.density.feedback import FIRST
+from ddml.terms.density.second_starts import note_other_maximum
 
-_SHORT = 10
+# By the cells and directions of one Hessian: the resamples of the test, the unadjusted test and the test of fit.
+_RESAMPLES = {1500: (499, 199, 99), 6000: (199, 99, 99), math.inf: (79, 39, 39)}
 # A resample costs roughly this share of the fit. A worker takes a second or two to start, and must repay that.
 _FITS_A_RESAMPLE, _LEAST_SECONDS_A_WORKER = 0.05, 3.0
 
 
-def describe_growth(section: Section, data: Histories, n_boot: int, seed: int) -> DensityTest:
-    model, start = DensityPradel(grouped_by(data, [])), time.perf_counter()
-    fit = model.fit()
-    seconds, n_stacks = (
-        (time.perf_counter() - start) * _FITS_A_RESAMPLE * n_boot,
-        n_boot / stack_size(fit_of(fit).problem.roles()),
-    )
-    test = _tested(fit, n_boot, seed, _workers(seconds, math.ceil(n_stacks)))
+class Finding(NamedTuple):
+    test: DensityTest
+    flaws: list[str]  # that the model allows for
+    misfits: bool  # whether the model still fails its test of fit
+
+
+def describe_growth(section: Section, data: Histories, sites: Sequence[str], n_boot: int | None, seed: int) -> Finding:
+    start = time.perf_counter()
+    choice, fit = chosen_model(data, sites)
+    seconds, rate, resamples = time.perf_counter() - start, choice.rate, _resamples(fit, n_boot)
+    test = _tested(fit, resamples.test, seed, seconds)
+    word = "growth" if rate == "lam" else "recruitment"
     section.say(
-        "Log growth is modelled on the log of abundance relative to the second occasion, for all animals together, "
-        "with random yearly variation in growth, survival and capture (Tenan et al. 2019)."
+        f"Log {word} is modelled on the log of abundance relative to the second occasion, {choice.about} "
+        "(Tenan et al. 2019)."
     )
-    slope, explained = {"slope": fit.params["lam.density"], "se": fit.bse["lam.density"]}, fit.variance_explained()
-    outcome = {name: getattr(test, name) for name in ("statistic", "pvalue", "pvalue_asymptotic", "n_boot", "n_failed")}
-    section.facts["density_test"] = slope | outcome | {"seed": seed, "variance_explained": explained}
-    facts = {
-        "Slope, which is biased downward": f"{number(fit.params['lam.density'])} (se {number(fit.bse['lam.density'])})",
-        "Share of yearly variance in growth explained": rounded(explained, 2),
+    if choice.fallback:
+        section.say(f"The usual model could not be fitted soundly, so this simpler one has {choice.fallback}.")
+    section.say_adjustments(fit.adjustments)
+    slope, se = fit.params[f"{rate}.density"], fit.bse[f"{rate}.density"]
+    facts = {"Slope, which is biased downward": f"{number(slope)} (se {number(se)})"}
+    explained = np.nan
+    with suppress(ModelError):
+        explained = fit.variance_explained() if FIRST not in choice.options else explained
+    if np.isfinite(explained):
+        facts[f"Share of yearly variance in {word} explained"] = rounded(explained, 2)
+    facts |= {
         "Signed root of the likelihood ratio": rounded(test.statistic, 2),
-        "One-sided p-value by simulation": f"{test.pvalue:.3f} ({n_boot} resamples, {test.n_failed} failed)",
+        "One-sided p-value by simulation": _pvalue_text(test, f", {test.n_failed} failed"),
         "The same by chi-square, which is too small": f"{test.pvalue_asymptotic:.3f}",
     }
-    level = fit.estimates("equilibrium").iloc[0]
-    if level["status"] == "ok":
+    section.facts["density_test"] = _outcome(fit, test) | {
+        "seed": seed,
+        "variance_explained": explained,
+        "model": fit_of(fit).problem.title,
+        "adjustments": fit.adjustments,
+    }
+    options = "".join(f", {name}={text!r}" for name, text in choice.options.items())
+    columns = list(choice.data.to_frame())
+    section.code += [
+        f"pooled = ddml.Histories(data.to_frame()[{columns}], data.intervals, data.times[0], groups={list(sites)})",
+        f"density = ddml.fit_adjusted(ddml.DensityPradel, pooled{options})",
+        f"print(density.summary(), density.density_test(n_boot={resamples.test}, seed={seed}))",
+    ]
+    if len(fit.adjustments):
+        facts["The p-value without the adjustments"] = _unadjusted(section, choice, resamples.beside, seed, seconds)
+    facts["Test of this model's fit, by simulation"], misfits = _checked(section, fit, resamples.check, seed)
+    if (
+        len(levels := fit.estimates("equilibrium").drop_duplicates("estimate")) == 1
+        and levels["status"].iloc[0] == "ok"
+    ):
+        level = levels.iloc[0]
         facts[f"Equilibrium, relative to time {label(data.times[1])}"] = (
             f"{level['estimate']:.2f} (se {level['se']:.2f})"
         )
@@ -55,15 +91,67 @@ def describe_growth(section: Section, data: Histories, n_boot: int, seed: int) -
         "\n".join(f"{name + ':':{width}}{value}" for name, value in facts.items()),
         pd.DataFrame(facts.items(), columns=["", "value"]),
     )
+    for note in note_other_maximum(fit_of(fit)):
+        section.say(note)
     section.draw(
-        "Yearly growth against the index of abundance, with the fitted line.", partial(fit.plot, "lam", x="density")
+        f"Yearly {word} against the index of abundance, with the fitted line.", partial(fit.plot, rate, x="density")
     )
-    section.code += [
-        'pooled = ddml.Histories(data.to_frame()[["ch", "freq"]], data.intervals, data.times[0])',
-        "density = ddml.DensityPradel(pooled).fit()",
-        f"print(density.summary(), density.density_test(n_boot={n_boot}, seed={seed}))",
-    ]
-    return test
+    cured = fit.adjustments[~fit.adjustments["change"].str.startswith("none")]
+    return Finding(test, cured["flaw"].tolist(), misfits)
+
+
+class _Resamples(NamedTuple):
+    test: int
+    beside: int  # for the unadjusted test
+    check: int  # for the test of fit
+
+
+def _resamples(fit: Results, n_boot: int | None) -> _Resamples:
+    """Unless the user says otherwise, a large model gets fewer, so that the report comes within about a minute."""
+    problem = fit_of(fit).problem
+    work = problem.cost * problem.roles().blocks.n_directions
+    usual = next(numbers for most, numbers in _RESAMPLES.items() if work <= most)
+    return _Resamples(*usual) if n_boot is None else _Resamples(n_boot, *(min(n_boot, fewer) for fewer in usual[1:]))
+
+
+def _outcome(fit: Results, test: DensityTest) -> dict[str, Any]:
+    names, slope = (
+        ("statistic", "pvalue", "pvalue_se", "pvalue_asymptotic", "n_boot", "n_failed"),
+        f"{test.parameter}.density",
+    )
+    return {"slope": fit.params[slope], "se": fit.bse[slope]} | {name: getattr(test, name) for name in names}
+
+
+def _pvalue_text(test: DensityTest | SimulatedFit, more: str = "") -> str:
+    return f"{test.pvalue:.3f} +/- {test.pvalue_se:.3f} ({test.n_boot} resamples{more})"
+
+
+def _unadjusted(section: Section, choice: Choice, n_boot: int, seed: int, seconds: float) -> str:
+    options = {name: text for name, text in choice.options.items() if name != CONFIRMED}
+    with warnings.catch_warnings(action="ignore", category=DdmlWarning), suppress(ModelError):
+        test = _tested(fit := DensityPradel(choice.data, **options).fit(), n_boot, seed, seconds)
+        section.facts["unadjusted_density_test"] = _outcome(fit, test)
+        arguments = "".join(f", {name}={text!r}" for name, text in options.items())
+        section.code.append(
+            f"print(ddml.DensityPradel(pooled{arguments}).fit().density_test(n_boot={n_boot}, seed={seed}))"
+        )
+        return _pvalue_text(test)
+    return "none, since that model could not be tested"
+
+
+def _checked(section: Section, fit: Results, n_boot: int, seed: int) -> tuple[str, bool]:
+    """The outcome of the test of fit, and whether it fails."""
+    try:
+        check = fit.goodness_of_fit(n_boot=n_boot, seed=seed)
+    except ModelError:
+        return "none, since too few simulated studies could be fitted", False
+    numbers = {name: getattr(check, name) for name in ("pvalue", "pvalue_se", "c_hat", "n_boot")}
+    section.facts["density_goodness_of_fit"] = numbers | {"measures": check.table.rename_axis("measure").reset_index()}
+    section.code.append(f"print(density.goodness_of_fit(n_boot={n_boot}, seed={seed}))")
+    if misfits := check.pvalue <= 0.05:
+        worst = ((check.table["observed"] - check.table["expected"]) / check.table["sd"]).abs().idxmax()
+        section.warn(f"This model still fails its test of fit, most of all in {worst.replace('_', ' ')}.")
+    return _pvalue_text(check), misfits
 
 
 def _workers(seconds: float, n_stacks: int) -> int:
@@ -73,8 +161,9 @@ def _workers(seconds: float, n_stacks: int) -> int:
     return max(min(cpu_count(), n_stacks, int(seconds / _LEAST_SECONDS_A_WORKER)), 1)
 
 
-def _tested(fit: Results, n_boot: int, seed: int, n_workers: int) -> DensityTest:
-    if n_workers == 1:
+def _tested(fit: Results, n_boot: int, seed: int, seconds_to_fit: float) -> DensityTest:
+    n_stacks = math.ceil(n_boot / stack_size(fit_of(fit).problem.roles()))
+    if (n_workers := _workers(seconds_to_fit * _FITS_A_RESAMPLE * n_boot, n_stacks)) == 1:
         return fit.density_test(n_boot=n_boot, seed=seed)
     from joblib.externals.loky import get_reusable_executor
 
@@ -84,33 +173,3 @@ def _tested(fit: Results, n_boot: int, seed: int, n_workers: int) -> DensityTest
             return fit.density_test(n_boot=n_boot, seed=seed, n_jobs=n_workers)
         finally:
             get_reusable_executor(reuse=True).shutdown(kill_workers=True)
-
-
-def conclusion(test: DensityTest | None, n_occasions: int, failed: Sequence[str]) -> str:
-    """`failed` names the tests of fit that reject."""
-    if n_occasions < _SHORT and test is not None and test.pvalue <= 0.05:
-        verdict = (
-            f"Growth was lower when abundance was high (p = {test.pvalue:.3f}), but one or two years can decide that, "
-            "as when effort or the study area grew at the start."
-        )
-    else:
-        verdict = _verdict(test, n_occasions)
-    short = f"A series of {n_occasions} occasions is too short to say much about density. " * (n_occasions < _SHORT)
-    cause = "Transients or unequal catchability bias these estimates, and can mimic density dependence"
-    if "total" in failed:
-        return f"The data fail the tests of fit. {cause}, so do not rely on what follows. {short}{verdict}"
-    return short + verdict + f" But the data fail test {listing(failed)} of fit. {cause}." * bool(failed)
-
-
-def _verdict(test: DensityTest | None, n_occasions: int) -> str:
-    if test is None:
-        return "Density dependence in growth could not be tested, so these data say nothing for it or against it."
-    if test.pvalue <= 0.05:
-        return (
-            f"Growth was lower when abundance was high, by more than chance explains (p = {test.pvalue:.3f}). That is "
-            "evidence that the population is regulated; it does not show by what, and it assumes that the model fits."
-        )
-    return (
-        f"These data do not show that density regulates growth (p = {test.pvalue:.2f}). Nor do they show that it does "
-        f"not: over {n_occasions} occasions the test can miss even strong regulation."
-    )

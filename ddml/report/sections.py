@@ -97,6 +97,10 @@ class Section:
         shape["notes"] = Encounters(data).notes
         self.facts["data"] = {"source": source} | shape | {"counts": data.counts().reset_index()}
 
+    def say_adjustments(self, adjustments: pd.DataFrame) -> None:
+        for flaw, evidence, change in adjustments.itertuples(index=False):
+            self.say(f"Adjusted for {flaw}, since {evidence}: {change}.")
+
     def __str__(self) -> str:
         return f"{self.heading}\n{'-' * len(self.heading)}\n" + "\n\n".join(
             str(block) for block in self.blocks if block.kind != "figure"

@@ -24,7 +24,7 @@ from ddml.results.results import Results, fit_of
 from ddml.selection.goodness import goodness_of_fit
 
 # Each test is this strict, so that together they change about one model in twenty that needs no change.
-LEVEL = 0.015
+_LEVEL = 0.015
 TRANSIENTS, TRAP, UNEQUAL, EFFORT = "transients", "trap response", "unequal capture", "trend in capture"
 OVERDISPERSION = "overdispersion"
 _NEW = "I(time == cohort)"
@@ -89,7 +89,11 @@ def fit_adjusted(model: type[FormulaModel], data: Histories, **options: Any) -> 
     return results_of(fit.model, replace(fit_of(fit), adjustments=tuple(adjustments)))
 
 
-def flaws_in(data: Histories) -> Flaws:
+def shows_transients(data: Histories) -> bool:
+    return bool(ndtr(-_flaws_in(data).transience) < _LEVEL)
+
+
+def _flaws_in(data: Histories) -> Flaws:
     observed = Encounters(data).by_time()
     return flaw_scores(observed.caught, observed.freq, stratify(observed, observed.groups, False, observed.dots()).code)
 
@@ -109,7 +113,7 @@ class _Search:
 
     def chosen(self) -> tuple[list[Cure], list[Adjustment]]:
         """The cures that fit best, and the flaws that this model has no cure for."""
-        called = {cure.flaw: cure for cure in self._called_for(flaws_in(self.data))}
+        called = {cure.flaw: cure for cure in self._called_for(_flaws_in(self.data))}
         passing, trap, unequal = ([called[flaw]] if flaw in called else [] for flaw in (TRANSIENTS, TRAP, UNEQUAL))
         needed = passing * self.has_confirmed
         best = next((cures for cures in (passing + trap, passing, trap) if self._aicc(cures) < np.inf), needed)
@@ -141,19 +145,19 @@ class _Search:
 
     def _called_for(self, flaws: Flaws) -> Iterator[Cure]:
         transience, trap, unequal = flaws
-        if (ndtr(-transience) < LEVEL or self.has_confirmed) and not self.allows_for_transients:
+        if (ndtr(-transience) < _LEVEL or self.has_confirmed) and not self.allows_for_transients:
             evidence = "residents were confirmed"
-            if ndtr(-transience) < LEVEL:
+            if ndtr(-transience) < _LEVEL:
                 evidence = _evidence("newly marked animals are seen again less often", transience, 1)
             # Transients that come in pulses would pass for growth.
             share = "(1|time)" if self.description.density else "1"
             yield Cure(
                 TRANSIENTS, evidence, *(("phi", _NEW) if self.description.family == "CJS" else ("transient", share))
             )
-        if 2 * ndtr(-abs(trap)) < LEVEL and not self.has(JUST_CAUGHT):
+        if 2 * ndtr(-abs(trap)) < _LEVEL and not self.has(JUST_CAUGHT):
             finding = f"an animal that was just caught is caught {'more' if trap > 0 else 'less'} often"
             yield Cure(TRAP, _evidence(finding, trap, 2), "p", JUST_CAUGHT)
-        if ndtr(-unequal) < LEVEL and not self.has(MIXTURE, "individual"):
+        if ndtr(-unequal) < _LEVEL and not self.has(MIXTURE, "individual"):
             yield Cure(UNEQUAL, _evidence("some animals are caught more often for years", unequal, 1), "p", MIXTURE)
 
     def _aicc(self, cures: Sequence[Cure]) -> float:
@@ -179,10 +183,10 @@ class _Search:
     def _model_with(self, cures: Sequence[Cure]) -> FormulaModel:
         if any(cure.parameter not in self.description.slots for cure in cures):
             raise ModelError(f"{self.model.__name__} has no transients.")
-        return self.model(self.data, **(self.options | with_cures(self.formulas, cures)))  # type: ignore[call-arg]
+        return self.model(self.data, **(self.options | _with_cures(self.formulas, cures)))  # type: ignore[call-arg]
 
 
-def with_cures(formulas: Mapping[str, str], cures: Sequence[Cure]) -> dict[str, str]:
+def _with_cures(formulas: Mapping[str, str], cures: Sequence[Cure]) -> dict[str, str]:
     """The formulas that these cures change."""
     changed: dict[str, str] = {}
     for cure in cures:
@@ -208,7 +212,7 @@ def _trend_in_capture(fit: Results) -> Cure | None:
     latent = dict(inner.problem.design.effects)[sds[block.predictor.random_terms.index("time")]]
     if len(latent) < 5 or not np.ptp(effects := inner.point[latent]) > 0.1:
         return None
-    if not (line := stats.linregress(np.arange(len(effects)), effects)).pvalue < LEVEL:
+    if not (line := stats.linregress(np.arange(len(effects)), effects)).pvalue < _LEVEL:
         return None
     finding = f"the chance of capture {'rises' if line.slope > 0 else 'falls'} over the years"
     return Cure(EFFORT, f"{finding} ({_p_text(line.pvalue)})", "p", "Time")
@@ -231,7 +235,7 @@ def _overdispersion(search: _Search, cures: Sequence[Cure]) -> tuple[float, Adju
         return None
     table = table.drop([test for test, is_answered in answered.items() if is_answered])
     statistic, df = table["statistic"].sum(), table["df"].sum()
-    if not df or not (pvalue := chdtrc(df, statistic)) < LEVEL:
+    if not df or not (pvalue := chdtrc(df, statistic)) < _LEVEL:
         return None
     evidence = f"tests {', '.join(table.index)} give {statistic:.1f} on {df} degrees of freedom ({_p_text(pvalue)})"
     return statistic / df, Adjustment(OVERDISPERSION, evidence, f"c-hat {statistic / df:.2f}")

@@ -69,7 +69,7 @@ def with_density(
             simulator=draw_from_data,
             simulator_given_rates=description.simulator,
             density=Density(partial(LaplaceNull.fitted, population), driver, allows_c_hat=True),
-            checks=[_check_floor],
+            checks=[doubts_of_floor],
             notes=[_notes, second_starts.note_other_maximum],
         )
         .searching(
@@ -124,7 +124,7 @@ def _index(reference: int, fit: Fitted[Captures], name: str) -> Quantity:
     return quantities.yearly_rate(fit.problem, quantities.INDEX, index)
 
 
-def _check_floor(fit: Fitted[Captures]) -> Iterator[Doubt]:
+def doubts_of_floor(fit: Fitted[Captures]) -> Iterator[Doubt]:
     rates, fragile = feedback_of(fit.problem), fit.problem.roles().fragile
     reals, cure = rates.reals(fit.point[None]), "Model recruitment instead, as in f='~density + (1|time)'."
     if rates.driver == "lam" and (reals["lam"] > reals["latent_lam"])[0, 1:].mean() > 0.5:

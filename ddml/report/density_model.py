@@ -1,0 +1,86 @@
+"""The density model that a first analysis fits, and the simpler ones that it falls back to."""
+
+import warnings
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ddml.data.histories import Histories
+from ddml.data.views import Encounters
+from ddml.design.formula import crossed
+from ddml.errors import DdmlWarning, ModelError, warn
+from ddml.models.density.pradel import DensityPradel
+from ddml.report.candidates import grouped_by
+from ddml.results.density.slopes import null_fit
+from ddml.results.results import Results, fit_of
+from ddml.selection.adjusted import fit_adjusted, shows_transients
+from ddml.terms.density.regulation import doubts_of_floor
+
+_FEWEST_SITES, CONFIRMED = 3, "confirmed"
+
+
+class Choice(NamedTuple):
+    data: Histories
+    options: dict[str, Any]
+    about: str
+    fallback: str = ""  # how it is simpler than the first choice
+
+    @property
+    def rate(self) -> str:
+        return "f" if "f" in self.options else "lam"
+
+
+def chosen_model(data: Histories, sites: Sequence[str]) -> tuple[Choice, Results]:
+    """The first model whose slope can be tested, with its adjustments."""
+    for choice in _choices(data, sites):
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", DdmlWarning)
+            # Data that the model cannot take at all are refused here, in its own words.
+            DensityPradel(choice.data, **{name: text for name, text in choice.options.items() if name != CONFIRMED})
+            try:
+                fit = fit_adjusted(DensityPradel, choice.data, **choice.options)
+            except ModelError as error:
+                if "needs recaptures" in str(error):
+                    raise
+                continue
+        if is_testable(fit, choice.rate):
+            for warning in caught:
+                warn(str(warning.message), warning.category)
+            return choice, fit
+    raise ModelError(
+        "These data can give no test, since too few new animals or recaptures follow the first occasions to show how "
+        "growth changes with abundance, even with constant survival and capture."
+    )
+
+
+def is_testable(fit: Results, rate: str) -> bool:
+    inner = fit_of(fit)
+    if not fit.converged or not np.isfinite(fit.bse[f"{rate}.density"]) or any(doubts_of_floor(inner)):
+        return False
+    return null_fit(inner, dict.fromkeys(inner.problem.design.slopes[rate], 0.0)) is not None
+
+
+def _choices(data: Histories, sites: Sequence[str]) -> Iterator[Choice]:
+    kept, options, observed = grouped_by(data, sites), dict[str, Any](), Encounters(data)
+    if CONFIRMED in observed.covariates and observed.frame[CONFIRMED].isin([0, 1]).all() and shows_transients(kept):
+        kept, options = grouped_by(data, sites, CONFIRMED), {CONFIRMED: CONFIRMED}
+    about = "for all animals together, with random yearly variation in growth, survival and capture"
+    fallback = ""
+    if len(sites) == 1 and len(observed.partition(sites)[1]) >= _FEWEST_SITES:
+        site = crossed(sites)
+        every = f"(1|{site}) + (1|time) + (1|{site}:time)"
+        yield Choice(
+            kept,
+            options | {"lam": f"~density + {every}", "phi": "~1", "p": f"~{every}", "lam_first": f"~(1|{site})"},
+            "at each site, with one slope for all. Growth and capture vary at random by site, by year and by both",
+        )
+        options, fallback = options | {"p": f"~(1|{site}) + (1|time)"}, "one index for all sites"
+    yield Choice(kept, options, about, fallback)
+    recruitment = {"f": "~density + (1|time)"}
+    yield Choice(kept, options | recruitment, about, "recruitment in place of growth")
+    about = "for all animals together, with random yearly variation in growth"
+    steady = options | {"phi": "~1", "p": "~1"}
+    yield Choice(kept, options | {"phi": "~1"}, f"{about} and capture", "constant survival")
+    yield Choice(kept, steady, about, "constant survival and capture")
+    yield Choice(kept, steady | recruitment, about, "recruitment in place of growth, and constant survival and capture")
