@@ -143,7 +143,7 @@ def _fit(state: dict[str, Any], users_model: type | None) -> Results:
             f"it holds a model of your own, whose code is not saved. Open it with load(path, model={name})."
         )
     with warnings.catch_warnings(action="ignore", category=DdmlWarning):
-        model = kind(state["data"], **_options(state))
+        model = kind(state["data"], **(_pooled_losses(state) | _options(state)))
     problem, search = problem_of(model), state["search"]
     point = _point(problem, state["params"])
     point[problem.design.latent] = [state["random_effects"][sd][level] for sd, level in latent_names(problem)]
@@ -159,6 +159,12 @@ def _fit(state: dict[str, Any], users_model: type | None) -> Results:
         )
     fit.adjustments = tuple(Adjustment(*map(str, row)) for row in state.get("adjustments", []))
     return results_of(model, with_errors(fit, state["cov_type"], state["c_hat"]))
+
+
+def _pooled_losses(state: dict[str, Any]) -> dict[str, str]:
+    """In ddml 0.1, the default chance of release was the same in every group."""
+    is_pooled = "losses_by_group" not in state and any(name.startswith("eta.") for name in state["params"])
+    return {"eta": "~time"} if is_pooled and state["model"] in MODELS else {}
 
 
 def _options(state: dict[str, Any]) -> dict[str, Any]:

@@ -52,6 +52,13 @@ class _Collect(argparse.Action):
             raise argparse.ArgumentError(self, str(error)) from None
 
 
+class _Chosen(argparse.Action):
+    """Also notes that the user chose the value."""
+
+    def __call__(self, parser: Any, namespace: argparse.Namespace, value: Any, flag: str | None = None) -> None:
+        vars(namespace).update({self.dest: value, f"chose_{self.dest}": True})
+
+
 class _Fix(argparse.Action):
     def __call__(self, parser: Any, namespace: argparse.Namespace, values: Any, flag: str | None = None) -> None:
         name, query, value = values
@@ -69,7 +76,7 @@ def parser() -> argparse.ArgumentParser:
     top.add_argument("--version", action="version", version=f"ddml {VERSION}")
     commands = top.add_subparsers(dest="command", required=True)
 
-    def command(name: str, about: str, n_boot: int | None) -> argparse.ArgumentParser:
+    def command(name: str, about: str, n_boot: int) -> argparse.ArgumentParser:
         added = commands.add_parser(name, help=about, description=about, allow_abbrev=False)
         added.add_argument("--json", action="store_true", help="print the report as one JSON object")
         added.add_argument(
@@ -77,7 +84,10 @@ def parser() -> argparse.ArgumentParser:
             type=_at_least(19),
             default=n_boot,
             metavar="N",
-            help=f"bootstrap resamples (default: {n_boot or '499, or fewer for a large model'})",
+            action=_Chosen,
+            help="bootstrap resamples (default: %(default)s"
+            + ", or fewer for a large model" * (name == "analyze")
+            + ")",
         )
         added.add_argument("--seed", type=_at_least(0), default=1, help="the seed of those resamples (default: 1)")
         return added
@@ -86,7 +96,7 @@ def parser() -> argparse.ArgumentParser:
     describe.add_argument("--json", action="store_true", help="print the report as one JSON object")
     _add_reading(describe)
     demo = command("demo", "analyse a simulated sample", 99)
-    analyze = command("analyze", "rank Pradel models, estimate their rates, and test for density dependence", None)
+    analyze = command("analyze", "rank Pradel models, estimate their rates, and test for density dependence", 499)
     for reporting in (demo, analyze):
         reporting.add_argument("--report", metavar="OUT.html", help="also write one self-contained page, with plots")
     _add_reading(analyze)
@@ -187,6 +197,7 @@ def _add_model(command: argparse.ArgumentParser) -> None:
     add("--young", type=_names, metavar="Y", help="the states of animals born in that period")
     add("--growth", choices=("shared", "separate", "density"), help="how abundance is tied to the histories")
     add("--distribution", choices=(*OF_ESTIMATES, *OF_COUNTS), help="that of the abundance data")
+    add("--count-error", choices=("lognormal",), help="for count-index-pradel, take the counts as noisy")
     add("--resighting", action="store_true", default=None, help="unmarked animals were counted and not released")
     add("--confirmed", metavar="COLUMN", help="with --transient, the column that is 1 for known residents")
     add("--form", choices=("log", "linear"), help="the scale of density")

@@ -33,7 +33,17 @@ _DEMO = (
     "A simulated sample: no real animal is in it. In the simulation, the logit of survival falls by 0.005 "
     "for each further animal, capture probability is 0.6, and the sexes do not differ."
 )
-_OF_SOME = ("counts", "abundance", "growth", "distribution", "resighting", "unobservable", "young", "confirmed")
+_OF_SOME = (
+    "counts",
+    "abundance",
+    "growth",
+    "distribution",
+    "resighting",
+    "unobservable",
+    "young",
+    "confirmed",
+    "count_error",
+)
 _OF_MODEL = (*FORMULAS, "time_covariates", "fixed", "links", "form", "reference", "by", *_OF_SOME)
 _OF_FIT = ("reml", "cov_type", "c_hat")
 _INPUT_FILES = ("file", "abundance", "visits")
@@ -75,7 +85,7 @@ def _parsed(argv: Sequence[str] | None, out: Printer, errors: Printer) -> argpar
 
 def _run(options: argparse.Namespace, out: Printer) -> None:
     _check_outputs(options)
-    if getattr(options, "n_boot", None) is not None:
+    if "n_boot" in options:
         check_resamples(options.n_boot)
     report, sections = getattr(options, "report", None), list[Section]()
     for section in _sections(options):
@@ -123,7 +133,7 @@ def _sections(options: argparse.Namespace) -> Iterator[Section]:
     if options.command == "describe":
         return report_data(load, source)
     if options.command == "analyze":
-        return analyze(load, source, options.n_boot, options.seed, options.site)
+        return analyze(load, source, options.n_boot if "chose_n_boot" in options else None, options.seed, options.site)
     intervals = {"method": options.ci, "n_boot": options.n_boot, "seed": options.seed}
     return report_fit(load, source, partial(_fitted, options), options.estimates, intervals, options.save)
 

@@ -16,6 +16,8 @@ _RADIUS = 3.0
 _MOST_HALVINGS, _CORRECTIONS = 40, 4
 # A predicted gain below this counts as convergence if rounding hides every real one.
 _NOISE = 1e-5
+# So does a small one if this many steps have gained no more, as along a constraint toward a limit.
+_CREEPING_GAIN, _CREEPING_STEPS = 1e-3, 25
 
 
 @dataclass(frozen=True)
@@ -77,7 +79,7 @@ def climb(
     step in the others. A greater `least_curvature` ignores flat directions, for a quick and rough climb.
     """
     value, gradient = objective(point)
-    radius = _RADIUS
+    radius, heights = _RADIUS, []
     for iteration in range(maxiter):
         if not np.isfinite(value) or (shape := objective.axes(point)) is None:
             return Climb(point, value, False, iteration)
@@ -96,6 +98,9 @@ def climb(
             last_value = objective(last)[0]
             if last_value >= value - 1e-13 * abs(value):
                 point, value = last, last_value
+            return Climb(point, value, True, iteration + 1)
+        heights.append(value)
+        if gain < _CREEPING_GAIN and len(heights) > _CREEPING_STEPS and value - heights[-_CREEPING_STEPS] < _NOISE:
             return Climb(point, value, True, iteration + 1)
         if not objective.barrier:
             # Toward a limit of a logit or log link, Newton's step is always 1, and a longer one is better.

@@ -26,7 +26,7 @@ from ddml.terms.density.feedback import FIRST
 from ddml.terms.density.second_starts import note_other_maximum
 
 # By the cells and directions of one Hessian: the resamples of the test, the unadjusted test and the test of fit.
-_RESAMPLES = {1500: (499, 199, 99), 6000: (199, 99, 99), math.inf: (79, 39, 39)}
+_RESAMPLES = {1500: (499, 199, 99), 6000: (199, 99, 99), math.inf: (59, 39, 19)}
 # A resample costs roughly this share of the fit. A worker takes a second or two to start, and must repay that.
 _FITS_A_RESAMPLE, _LEAST_SECONDS_A_WORKER = 0.05, 3.0
 
@@ -78,11 +78,7 @@ def describe_growth(section: Section, data: Histories, sites: Sequence[str], n_b
     if len(fit.adjustments):
         facts["The p-value without the adjustments"] = _unadjusted(section, choice, resamples.beside, seed, seconds)
     facts["Test of this model's fit, by simulation"], misfits = _checked(section, fit, resamples.check, seed)
-    if (
-        len(levels := fit.estimates("equilibrium").drop_duplicates("estimate")) == 1
-        and levels["status"].iloc[0] == "ok"
-    ):
-        level = levels.iloc[0]
+    if FIRST not in choice.options and (level := fit.estimates("equilibrium").iloc[0])["status"] == "ok":
         facts[f"Equilibrium, relative to time {label(data.times[1])}"] = (
             f"{level['estimate']:.2f} (se {level['se']:.2f})"
         )

@@ -111,6 +111,7 @@ class Results(LabelledResults):
         *,
         alpha: float = 0.05,
         method: str = "wald",
+        demographic: bool | None = None,
         n_boot: int = 499,
         seed: Seed = None,
         n_jobs: Jobs = 1,
@@ -129,6 +130,10 @@ class Results(LabelledResults):
         method : {"wald", "profile", "bootstrap"}
             How they are made. Profile intervals hold at boundaries too. The bootstrap is parametric, and takes
             percentiles.
+        demographic : bool, optional
+            In a Pradel model, whether Wald errors allow for the luck of births and deaths. Those of growth are then
+            about its expected value, which is the one to carry to other years or places. It is True for a
+            `JointPradel` with shared growth, and else False.
         n_boot, seed : int
             The number of simulated studies for the bootstrap, and their seed.
         n_jobs : int or dask.distributed.Client
@@ -149,7 +154,7 @@ class Results(LabelledResults):
         0  Female      0.63  0.01   0.61   0.65     ok
         1    Male      0.65  0.01   0.63   0.66     ok
         """
-        return estimates_table(self._fit, name, Intervals(method, alpha, n_boot, seed, n_jobs).checked())
+        return estimates_table(self._fit, name, Intervals(method, alpha, n_boot, seed, n_jobs).checked(), demographic)
 
     def cov_estimates(self, names: str | Sequence[str]) -> pd.DataFrame:
         """The joint covariance of the rows of `estimates`.

@@ -61,6 +61,7 @@ def fit_state(fit: Fit[Any], call: Call, bse: Array) -> dict[str, Any]:
         "reml": fit.reml,
         "cov_type": cov_type_of(fit),
         "c_hat": fit.solution.c_hat,
+        "losses_by_group": True,
         "adjustments": [list(adjustment) for adjustment in fit.adjustments],
         "search": {
             "iterations": maximum.iterations,

@@ -89,6 +89,11 @@ def fit_notes(fit: Fit[Any]) -> list[str]:
         notes.append(
             f"{method} is Laplace's approximation. estimates('sd') gives intervals of the standard deviations."
         )
+        if fit.solution.c_hat != 1:
+            notes.append(
+                "The random effects already absorb some overdispersion, so c-hat makes the errors of what they vary "
+                "over too wide, and leaves their standard deviations too large."
+            )
         if zero := fit.estimates("sd").rows_with(BOUNDARY, "sd"):
             notes.append(f"Estimated as 0, which is an ordinary result: {listing(zero)}.")
     notes += [f"Adjusted for {flaw}, since {evidence}: {change}." for flaw, evidence, change in fit.adjustments]

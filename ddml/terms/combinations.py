@@ -19,6 +19,7 @@ _CONFLICTS = [
     ((INDIVIDUAL,), "periods", "classes are drawn anew in each period. Use mixture"),
     ((JUST_CAUGHT,), "periods", "a response to capture is modelled within periods. Give c a formula"),
     ((JUST_CAUGHT,), "losses on capture", "the share that is lost would depend on past growth. Use POPAN or CJS"),
+    (("resighting",), "periods", "counts of unmarked animals have no captures within a period. Collapse the periods"),
     (("transients",), "resighting", "unmarked animals have no histories to show whether they stay. Leave one out"),
     (("confirmed residents",), "periods", "the histories already show recaptures within a period. Leave confirmed out"),
     (("density",), "resighting", "the index takes every animal that is not released as lost. Leave one out"),

@@ -23,21 +23,24 @@ from ddml.data.views import Encounters
 from ddml.design.formula import Formula, crossed
 from ddml.design.specification import by_parameter
 from ddml.design.time_covariates import groups_behind
-from ddml.errors import DataError, ModelError, choices, listing
+from ddml.errors import DataError, ModelError, ReliabilityWarning, choices, listing, warn
 from ddml.likelihoods.abundance import OF_COUNTS, OF_ESTIMATES
 from ddml.models.base import given
 from ddml.models.density.joint_results import JointResults
 from ddml.models.density.pradel import regulated
-from ddml.models.open.description import SLOTS, growth_formula, pradel, residents
+from ddml.models.open.description import growth_formula, pradel, residents
 from ddml.models.open.pradel import Pradel
 from ddml.terms.captures.data import Captures
-from ddml.terms.captures.requirements import single_state
+from ddml.terms.captures.requirements import checked_histories, require_no_states
 from ddml.terms.combinations import require_compatible
 from ddml.terms.density.regulation import require_whole_groups
 from ddml.terms.open.abundance import DISPERSION, FIRST_SIZE, OF_ABUNDANCE, SEPARATE_GROWTH, Abundance, with_abundance
+from ddml.terms.open.losses import USUAL_LOSSES
+from ddml.terms.periods.within import with_periods
 
 _GROWTHS = ("shared", "separate", "density")
-_OF_CAPTURES = ("phi", "p", "gamma", "f", "eta", "transient")
+_NOTABLE_BIAS = 0.03
+_OF_CAPTURES = ("phi", "p", "c", "gamma", "f", "eta", "transient")
 
 
 class JointData(NamedTuple):
@@ -77,6 +80,8 @@ class JointPradel(Pradel):
         The covariance of the estimates, in place of ``se``.
     phi, p, lam, gamma, f, eta, resighting
         As in `Pradel`.
+    c : str, optional
+        With a robust design, as in `RobustPradel`. Abundance then has a value for each primary period.
     lam_abundance : str, optional
         The formula for separate growth. By default it is as free as the growth of the histories.
     form, reference : optional
@@ -106,6 +111,7 @@ class JointPradel(Pradel):
         abundance_cov: Any = None,
         phi: str | None = None,
         p: str | None = None,
+        c: str | None = None,
         lam: str | None = None,
         gamma: str | None = None,
         f: str | None = None,
@@ -125,7 +131,7 @@ class JointPradel(Pradel):
         if growth not in _GROWTHS:
             raise ModelError(f"growth is {growth!r}. {choices(growth, _GROWTHS)}")
         formulas, others = (
-            given(phi=phi, p=p, lam=lam, gamma=gamma, f=f, eta=eta, transient=transient),
+            given(phi=phi, p=p, c=c, lam=lam, gamma=gamma, f=f, eta=eta, transient=transient),
             {"form": form, "reference": reference},
         )
         _check_options(
@@ -139,29 +145,36 @@ class JointPradel(Pradel):
             fixed = {**by_parameter(fixed, "fixed", ["lam", FIRST_SIZE.name, DISPERSION.name]), "phi": 0.0, "p": 1.0}
         if growth == "separate" and isinstance(design, Mapping) and "lam" in design:
             design = {SEPARATE_GROWTH.name: design["lam"].drop(columns="fix", errors="ignore"), **design}
-        observed = single_state(abundance_scaffold(table) if data is None else data, "JointPradel")
+        observed = self._slots(abundance_scaffold(table) if data is None else data, {})[0]
         observed, passing, captures = residents(observed, transient, confirmed, omega)
         formulas |= passing
+        if c is not None and not observed.has_periods:
+            raise ModelError("c is the chance of recapture within a period, so it needs intervals of 0. Leave it out.")
         self.growth, self.resighting = growth, bool(resighting)
-        self._abundance = counted = checked_abundance(table, abundance_cov, observed.histories)
+        self._abundance = counted = checked_abundance(table, abundance_cov, (by_time := observed.by_time()).histories)
         options = DesignOptions(time_covariates, fixed, links, design)
         if growth == "density":
-            self.form, usual = "log" if form is None else form, {"phi": "~(1|time)", "p": "~(1|time)", "eta": "~time"}
+            self.form, usual = (
+                "log" if form is None else form,
+                {"phi": "~(1|time)", "p": "~(1|time)", "eta": USUAL_LOSSES},
+            )
             require_compatible("JointPradel", ["density", *["resighting"] * self.resighting])
             description = regulated("JointPradel", observed, usual | formulas, self.form, reference, options)
         else:
             formulas |= growth_formula("JointPradel", lam=lam, gamma=gamma, f=f)
-            description = pradel(observed, {"phi": "~1", "p": "~1", "eta": "~time"} | formulas, resighting)
+            description = pradel(observed, {"phi": "~1", "p": "~1", "eta": USUAL_LOSSES} | formulas, resighting)
+            description = with_periods(description, observed) if observed.has_periods else description
         separate = (
-            lam_abundance or _as_free(description.formulas, time_covariates, observed) if growth == "separate" else None
+            lam_abundance or _as_free(description.formulas, time_covariates, by_time) if growth == "separate" else None
         )
-        self._term = _term(counted, distribution, observed.times, self.resighting)
+        self._term = _term(counted, distribution, by_time.times, self.resighting)
         description = with_abundance(
             description if data is not None else _without_histories(description), self._term, separate
         )
         self._build(
             description, observed, options, partial(captures, abundance=counted.values, is_scaffold=data is None)
         )
+        _warn_of_normal_errors(counted, self._term.distribution)
         if growth == "density":
             require_whole_groups(self._problem.layout)
 
@@ -171,7 +184,10 @@ class JointPradel(Pradel):
 
     @classmethod
     def _slots(cls, data: Any, options: Mapping[str, Any]) -> tuple[Encounters, Mapping[str, Slot]]:
-        return single_state(data, cls.__name__), SLOTS | OF_ABUNDANCE
+        require_no_states(observed := checked_histories(data, cls.__name__), cls.__name__)
+        description = pradel(observed, {})
+        slots = (with_periods(description, observed) if observed.has_periods else description).slots
+        return observed, {**slots, **OF_ABUNDANCE}
 
     def _as_given(self, data: Captures) -> JointData:
         counted, frame, values = (
@@ -213,6 +229,22 @@ def _term(counted: Counts, distribution: str | None, times: Array, is_realised: 
         covariance = covariance / np.outer(values, values)
     root = np.empty(0) if covariance is None else np.linalg.cholesky(covariance)
     return Abundance(distribution, root, counted.occasion, counted.series, counted.columns, is_realised)
+
+
+def _warn_of_normal_errors(counted: Counts, distribution: str) -> None:
+    """An estimate that is too low then seems precise, and so weighs more. That costs about twice the squared CV."""
+    if distribution != "normal" or counted.covariance is None or len(counted.values) < 3 or not counted.values.all():
+        return
+    sizes, errors = np.log(counted.values), np.log(np.diag(counted.covariance)) / 2
+    if np.ptp(sizes) < 1e-6:
+        return
+    bias = 2 * np.mean(np.exp(errors - sizes) ** 2) * np.clip(np.polyfit(sizes, errors, 1)[0], 0.0, 1.0)
+    if bias > _NOTABLE_BIAS:
+        warn(
+            f"The errors of abundance grow with its estimates, so normal errors may put N about {bias:.0%} too low. "
+            "Use distribution='lognormal'.",
+            ReliabilityWarning,
+        )
 
 
 def _without_histories(description: Description[Captures]) -> Description[Captures]:

@@ -21,6 +21,7 @@ from ddml.terms.captures.data import Captures
 from ddml.terms.captures.requirements import checked_histories, occasion_at, require_no_states
 from ddml.terms.density.feedback import FIRST
 from ddml.terms.density.regulation import density_slots, require_whole_groups, with_density
+from ddml.terms.open.losses import USUAL_LOSSES, loss_formula
 from ddml.terms.periods.within import with_periods
 
 _FEWEST_OCCASIONS, _FEW_OCCASIONS = 5, 10
@@ -92,7 +93,7 @@ class DensityPradel(Pradel, metaclass=_WithJointDensity):
         phi: str = "~(1|time)",
         p: str = "~(1|time)",
         c: str | None = None,
-        eta: str = "~time",
+        eta: str = USUAL_LOSSES,
         pi: str | None = None,
         form: str = "log",
         reference: float | None = None,
@@ -141,6 +142,8 @@ def regulated(
     # Groups whose growth differs are populations of their own, each with its own index.
     driving = [Formula(formulas[name], name, True) for name in (["lam"] if driver == "lam" else ["f", "phi"])]
     apart = groups_behind([name for formula in driving for name in formula.names], options.time_covariates, histories)
+    # Groups that share an index must share their losses.
+    formulas["eta"] = loss_formula(formulas["eta"], data, apart)
     occasion = 1 if reference is None else occasion_at(histories.times, reference, "reference")
     return with_density(_unregulated(data, formulas), form, occasion, apart)
 

@@ -20,14 +20,15 @@ from ddml.design.block import Block
 from ddml.design.parameter import Parameter
 from ddml.design.specification import Specification
 from ddml.design.strata import Strata
-from ddml.errors import DataError, DataWarning, listing, warn
+from ddml.errors import DataError, DataWarning, ModelError, listing, warn
 from ddml.models.base import given
-from ddml.models.open.count_index_results import CountIndexResults, check_random_beta, verdict
+from ddml.models.open.count_index_results import CountIndexResults, check_exact_index, check_random_beta, verdict
 from ddml.models.open.description import SLOTS, pradel, residents
 from ddml.models.open.pradel import Pradel
 from ddml.terms.captures.data import Captures
 from ddml.terms.captures.requirements import single_state
 from ddml.terms.captures.starts import rough_rates
+from ddml.terms.open.losses import USUAL_LOSSES
 from ddml.terms.open.pradel import GrowthFromCounts, RealisedGrowth
 
 _FREE = Parameter("lam_free", "start", is_chance=False, per_time="compounds", links=("log",))
@@ -35,7 +36,7 @@ _SLOTS = (
     {name: SLOTS[name] for name in ("phi", "p")}
     | slots(Parameter("beta", "start", is_chance=False, links=("log", "identity")))
     | slots(Parameter("exponent", "start", is_chance=False, links=("identity",), is_signed=True))
-    | slots(_FREE, shown=False)
+    | slots(_FREE, Parameter("count", "occasion", is_chance=False, links=("log",)), shown=False)
     | {name: SLOTS[name] for name in ("eta", "transient", "omega")}
 )
 
@@ -59,6 +60,9 @@ class CountIndexPradel(Pradel):
         The formula for log beta. ``"~(1|time)"`` allows for an imperfect index in place of c-hat; fit that by REML.
     exponent : str, optional
         The formula for a power of the ratio, such as ``"~1"``. By default it is fixed at 1.
+    count_error : {None, "lognormal"}
+        With None the counts are an exact index, as in the paper. With ``"lognormal"`` each is off by a random factor,
+        whose standard deviation ``estimates("sd")`` gives on the log scale. Zero counts are then an error.
     transient, confirmed, omega : optional
         As in `Pradel`. The counts are then an index of residents.
     time_covariates, fixed, links, design : optional
@@ -84,7 +88,8 @@ class CountIndexPradel(Pradel):
         p: str = "~time",
         beta: str = "~1",
         exponent: str | None = None,
-        eta: str = "~time",
+        count_error: str | None = None,
+        eta: str = USUAL_LOSSES,
         resighting: bool = False,
         transient: str | None = None,
         confirmed: str | None = None,
@@ -97,11 +102,12 @@ class CountIndexPradel(Pradel):
         observed, parameters = self._slots(data, {})
         observed, passing, captures = residents(observed, transient, confirmed, omega)
         numbers = counts_by_occasion(counts, observed.times, "counts", whole=False)
+        noise = _count_formula(count_error, numbers, observed.times)
         positive = np.where(numbers > 0, numbers, np.nan)
         ratios = (positive[1:] / positive[:-1])[:, None]
         if (is_free := np.isnan(ratios)).all():
             raise DataError("No interval has a count above 0 at both ends, so there is no ratio. Use Pradel.")
-        formulas = {"phi": phi, "p": p, "beta": beta, "eta": eta} | given(exponent=exponent) | passing
+        formulas = {"phi": phi, "p": p, "beta": beta, "eta": eta} | given(exponent=exponent) | noise | passing
         description = pradel(observed, formulas | ({_FREE.name: "~0 + time"} if is_free.any() else {}), resighting)
         times = listing(observed.times[:-1][is_free[:, 0]])
         notes = [f"Growth from time {times} is free, since a count is missing or 0."] * bool(times)
@@ -115,7 +121,8 @@ class CountIndexPradel(Pradel):
             options={"a count index"},
             settings=[ratios.tobytes()],
             transforms={"realised growth": RealisedGrowth()},
-            checks=[check_random_beta],
+            checks=[check_random_beta, partial(check_exact_index, self)],
+            remark="lognormal counts" * bool(noise),
             notes=[*notes, partial(verdict, self)],
         ).searching(starts=[partial(_starts, ratios)])
         self.resighting = bool(resighting)
@@ -132,10 +139,22 @@ class CountIndexPradel(Pradel):
         return single_state(data, cls.__name__), _SLOTS
 
 
+def _count_formula(count_error: str | None, counts: Array, times: Array) -> dict[str, str]:
+    if count_error is None:
+        return {}
+    if count_error != "lognormal":
+        raise ModelError(f"count_error is {count_error!r}. Give 'lognormal', or None for an exact index.")
+    if (is_zero := counts <= 0).any():
+        raise DataError(
+            f"counts is 0 at time {listing(times[is_zero])}, which has no log. Give NaN there to leave that count out."
+        )
+    return {"count": "~0 + (1|time)"}
+
+
 def _block(used: Array, spec: Specification, strata: Strata, layout: Layout) -> Block:
     return Block(spec, strata, used=used)
 
 
 def _starts(ratios: Array, problem: Problem[Captures], caution: int | None, earlier: Starts) -> Starts:
     beta = rough_rates(problem.data, caution).lam / np.exp(np.nanmean(np.log(ratios)))
-    return {"beta": beta, "exponent": 1.0, _FREE.name: earlier["lam"]}
+    return {"beta": beta, "exponent": 1.0, "count": 1.0, _FREE.name: earlier["lam"]}

@@ -24,6 +24,8 @@ from ddml.results.results import Results, fit_of
 from ddml.terms.captures.data import Captures
 from ddml.terms.open.pradel import GrowthFromCounts
 
+_SHARED_OPTIONS = ("resighting", "time_covariates", "transient", "confirmed", "omega")
+
 
 class _Test(NamedTuple):
     statistic: float
@@ -64,7 +66,7 @@ class CountIndexResults(Results):
 
         It is 1 where a random effect on beta already allows for an imperfect index.
         """
-        if _has_random_beta(fit_of(self)):
+        if _is_imperfect(fit_of(self)):
             return 1.0
         test = _test(fit_of(self), fit_of(self.general), 1.0)
         return max(test.statistic / test.df, 1.0)
@@ -81,7 +83,7 @@ class CountIndexResults(Results):
         """
         rows, c_hat, blocks = {}, max(self.index_c_hat, self.c_hat), fit_of(self).problem.design.blocks
         for name in [name for name in ("beta", "exponent") if name in blocks and blocks[name].predictor.terms]:
-            if _has_random_beta(fit_of(self)):
+            if _is_imperfect(fit_of(self)):
                 rows[f"{name} = 1"] = _wald_test_of_one(fit_of(self), name)
                 continue
             with warnings.catch_warnings():
@@ -90,7 +92,7 @@ class CountIndexResults(Results):
                 fixed = {**(self._call.keywords.get("fixed") or {}), name: 1.0}
                 held = remade(self.model, (), **{name: "~1", "fixed": fixed}).fit()
                 rows[f"{name} = 1"] = _test(fit_of(held), fit_of(self), c_hat)
-        if not _has_random_beta(fit_of(self)):
+        if not _is_imperfect(fit_of(self)):
             rows["against free growth"] = _test(fit_of(self), fit_of(self.general), self.c_hat)
         return pd.DataFrame.from_dict(rows, orient="index", columns=_Test._fields)
 
@@ -118,33 +120,48 @@ class CountIndexResults(Results):
 
 def check_random_beta(fit: Fitted[Captures]) -> Iterator[Doubt]:
     p = fit.problem.design.blocks["p"]
-    if _has_random_beta(fit) and not fit.reml and 2 * len(p.predictor.terms) > len(p.index):
+    if _is_imperfect(fit) and not fit.reml and 2 * len(p.predictor.terms) > len(p.index):
         yield (
             ReliabilityWarning,
-            "With p free in each year, maximum likelihood puts the deviation of beta far too low, and growth seems "
-            "too precise. Use fit(reml=True), or simplify p.",
+            "With p free in each year, maximum likelihood puts the deviation of the index far too low, and growth "
+            "seems too precise. Use fit(reml=True), or simplify p.",
         )
 
 
 def verdict(model: Pradel, fit: Fit[Captures]) -> list[str]:
     """What the summary says of the index."""
-    if _has_random_beta(fit):
+    if (test := _against_free_growth(model, fit)) is None:
         return []
-    try:
-        with warnings.catch_warnings(action="ignore", category=DdmlWarning):
-            statistic, df, pvalue, *_ = _test(fit, fit_of(_general(model)), 1.0)
-    except ModelError:
-        return []
+    statistic, df, pvalue, *_ = test
     note = f"Against free growth, chi-square is {statistic:.2f} on {df} df (p = {pvalue:.3f})."
     if statistic / df > fit.solution.c_hat:
         note += f" These errors take the index as exact; growth_table() widens them by c-hat {statistic / df:.2f}."
-    if pvalue < 0.05:
-        note += " The index is off in some years, which c-hat does not mend: use beta='~(1|time)' with reml=True."
     return [note]
 
 
-def _has_random_beta(fit: Fitted[Captures]) -> bool:
-    return bool(fit.problem.design.sds_of("beta"))
+def check_exact_index(model: Pradel, fit: Any) -> Iterator[Doubt]:
+    test = _against_free_growth(model, fit)
+    if test is not None and test.pvalue < 0.05:
+        yield (
+            ReliabilityWarning,
+            f"The captures reject the counts as an exact index (p = {test.pvalue:.2g}), so the intervals of yearly "
+            "growth are far too narrow, and c-hat does not mend that. Use count_error='lognormal'.",
+        )
+
+
+def _against_free_growth(model: Pradel, fit: Fit[Captures]) -> _Test | None:
+    if _is_imperfect(fit):
+        return None
+    try:
+        with warnings.catch_warnings(action="ignore", category=DdmlWarning):
+            return _test(fit, fit_of(_general(model)), 1.0)
+    except ModelError:
+        return None
+
+
+def _is_imperfect(fit: Fitted[Captures]) -> bool:
+    """Whether a random effect on beta, or on the counts, allows for an imperfect index."""
+    return bool(fit.problem.design.sds_of("beta")) or "count" in fit.problem.design.blocks
 
 
 def _ratios(fit: Fit[Captures]) -> Array:
@@ -160,12 +177,12 @@ def _general(model: Pradel) -> Results:
     if any(column not in model.histories.groups for column in apart):
         raise ModelError("Growth differs within groups, so no model with free growth holds this one.")
     options: dict[str, Any] = {"phi": "~time", "p": "~time", "lam": "~" + crossed(["time", *apart])}
-    options |= {
-        name: keywords[name] for name in ("phi", "p", "eta", "resighting", "time_covariates") if name in keywords
-    }
+    options |= {name: keywords[name] for name in ("phi", "p", "eta", *_SHARED_OPTIONS) if name in keywords}
     for option in ("fixed", "links", "design"):
         options[option] = {
-            name: value for name, value in (keywords.get(option) or {}).items() if name in ("phi", "p", "eta")
+            name: value
+            for name, value in (keywords.get(option) or {}).items()
+            if name in ("phi", "p", "eta", "transient", "omega")
         }
     with warnings.catch_warnings(action="ignore", category=RangeWarning):
         return Pradel(model.histories, **options).fit()

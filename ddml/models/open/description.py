@@ -27,6 +27,7 @@ from ddml.terms.captures.starts import per_unit, rough_rates
 from ddml.terms.captures.transforms import Capture, OverIntervals
 from ddml.terms.combinations import INDIVIDUAL
 from ddml.terms.open import growth
+from ddml.terms.open.losses import check_losses, loss_formula
 from ddml.terms.open.pradel import (
     FirstCaptures,
     GrowthFromRecruitment,
@@ -51,12 +52,16 @@ _GROWTH_FROM = {"gamma": GrowthFromSeniority(), "f": GrowthFromRecruitment()}
 
 def pradel(data: Encounters, formulas: Mapping[str, str], resighting: bool = False) -> Description[Captures]:
     """Recaptures, first captures and losses. Growth is `lam`, unless the formulas have `gamma` or `f`."""
+    if not isinstance(resighting, bool | np.bool_):
+        raise ModelError(f"resighting is {resighting!r}. Give True or False.")
     transforms = next(({"growth": part} for name, part in _GROWTH_FROM.items() if name in formulas), {})
     intervals, has_losses = data.intervals[data.intervals > 0], np.any((data.freq < 0) & ~data.caught[:, -1])
     description = of_histories(
         "Pradel",
         SLOTS,
-        formulas=formulas,
+        formulas={**formulas, "eta": loss_formula(formulas["eta"], data, data.groups * (not resighting))}
+        if "eta" in formulas
+        else formulas,
         options={"unmarked animals", *["losses on capture"] * bool(has_losses)},
         transforms=transforms
         | {"intervals": OverIntervals({"survival": "phi", "growth": "lam"}, intervals), "capture": Capture()},
@@ -65,11 +70,9 @@ def pradel(data: Encounters, formulas: Mapping[str, str], resighting: bool = Fal
         | {"N": growth.count, "B": growth.count, "index": growth.rate},
         predicted=dict.fromkeys(("lam", "gamma", "f"), growth.predicted_rate),
         simulator=partial(draw_from_entries, entry=FirstCaptures()),
-        checks=[growth.check_recruitment],
-        notes=[growth.note_least_growth],
+        checks=[growth.check_recruitment, check_losses],
+        notes=[growth.note_least_growth, growth.note_expected_growth],
     ).searching(starts=[_starts], is_constrained=not transforms)
-    if not isinstance(resighting, bool | np.bool_):
-        raise ModelError(f"resighting is {resighting!r}. Give True or False.")
     description = with_transients(description) if "transient" in formulas else description
     return _with_resighting(description, data) if resighting else description
 

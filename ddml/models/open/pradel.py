@@ -12,6 +12,7 @@ from ddml.data.views import Encounters
 from ddml.models.base import FormulaModel, given
 from ddml.models.open.description import SLOTS, growth_formula, pradel, residents
 from ddml.terms.captures.requirements import single_state
+from ddml.terms.open.losses import USUAL_LOSSES
 
 
 class Pradel(FormulaModel):
@@ -37,7 +38,8 @@ class Pradel(FormulaModel):
     f : str, optional
         The formula for recruits per animal and unit of time.
     eta : str
-        The formula for the chance of release after capture. It is fixed at 1 where none were lost.
+        The formula for the chance of release after capture. By default each group has its own at each time; a "~time"
+        that you give pools the groups. It is fixed at 1 where none were lost.
     resighting : bool
         Whether unmarked animals were counted and not marked; see `Histories.with_unmarked`. They stand as losses in the
         data but stay in the population, so growth is their equation 8, and seniority their equation 21.
@@ -74,7 +76,7 @@ class Pradel(FormulaModel):
         lam: str | None = None,
         gamma: str | None = None,
         f: str | None = None,
-        eta: str = "~time",
+        eta: str = USUAL_LOSSES,
         resighting: bool = False,
         pi: str | None = None,
         transient: str | None = None,

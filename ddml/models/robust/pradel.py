@@ -16,6 +16,7 @@ from ddml.models.open.description import OF_POPULATION, growth_formula, pradel
 from ddml.models.open.pradel import Pradel
 from ddml.terms.captures.data import Captures
 from ddml.terms.captures.requirements import robust
+from ddml.terms.open.losses import USUAL_LOSSES
 from ddml.terms.periods import sizes
 from ddml.terms.periods.within import with_periods
 
@@ -63,7 +64,7 @@ class RobustPradel(Pradel):
         lam: str | None = None,
         gamma: str | None = None,
         f: str | None = None,
-        eta: str = "~time",
+        eta: str = USUAL_LOSSES,
         abundance: str = "conditional",
         f0: str | None = None,
         pi: str | None = None,

@@ -14,6 +14,7 @@ from ddml.errors import ModelError, choices
 from ddml.inference.estimates import Estimates
 from ddml.inference.parallel import Jobs
 from ddml.inference.solution import Quantity
+from ddml.results.demographic import is_usual, with_demographic_variance
 from ddml.results.intervals.bootstrap import bootstrap_intervals
 from ddml.results.intervals.profiles import deviation_intervals, profile_intervals
 from ddml.results.tables import named
@@ -48,9 +49,13 @@ class Intervals(NamedTuple):
         return table
 
 
-def estimates_table(fit: Fit[Any], name: str, intervals: Intervals) -> pd.DataFrame:
+def estimates_table(fit: Fit[Any], name: str, intervals: Intervals, demographic: bool | None = None) -> pd.DataFrame:
     """Standard deviations are often near 0, so their default interval is the profile's."""
     estimates, quantity_of = named(fit, name), methodcaller("quantity", name)
+    if demographic and intervals.method != "wald":
+        raise ModelError("demographic=True widens Wald errors, and no others. Leave method out.")
+    if demographic or (demographic is None and intervals.method == "wald" and is_usual(fit, name)):
+        estimates = with_demographic_variance(fit, name, estimates)
     is_random = name == "sd" and bool(fit.problem.design.effects)
     if name == "sd" and not is_random and intervals.method == "wald" and fit.converged and not fit.reml:
         intervals = intervals._replace(method="profile")

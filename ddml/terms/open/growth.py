@@ -124,6 +124,17 @@ def check_recruitment(fit: Fitted[Captures]) -> Iterator[Doubt]:
         yield from out_of_range(fit, "f") if is_negative else ()
 
 
+def note_expected_growth(fit: Fitted[Captures]) -> Iterator[str]:
+    blocks, options = fit.problem.design.blocks, fit.problem.description.options
+    drivers = [blocks[name].spec.formula for name in ("lam", "f", "gamma") if name in blocks]
+    if drivers and "time" not in drivers[0].names and "density" not in options and not fit.problem.data.is_scaffold:
+        cure = "estimates('lam')" if "abundance data" in options else "estimates('lam', demographic=True)"
+        yield (
+            "The errors of the coefficients of growth leave out the luck of births and deaths, so they are too small "
+            f"for expected growth. {cure} allows for it."
+        )
+
+
 def note_least_growth(fit: Fitted[Captures]) -> Iterator[str]:
     lam = fit.estimates("lam")
     if fit.problem.description.density is None and np.any((lam.status == BOUNDARY) & (lam.values > 1e-3)):

@@ -115,7 +115,11 @@ def release_block(spec: Specification, strata: Strata, layout: Layout) -> Block:
         block = Block(spec, strata)
         alone = np.append(block.basis.leverage() > 1 - 1e-9, np.zeros(block.n_rows - block.n_free, dtype=bool))
         certain = (alone & (np.bincount(block.index.ravel(), lost.ravel()) == 0))[block.index]
-    return Block(spec, strata, lambda fixed: np.where(np.isnan(fixed) & certain, 1.0, fixed))
+    block = Block(spec, strata, lambda fixed: np.where(np.isnan(fixed) & certain, 1.0, fixed))
+    if len(block.names) == block.n_free:
+        # The columns of the rows that were set aside are no fault of the formula.
+        block.predictor.dropped = []
+    return block
 
 
 class GrowthFromSeniority(Transform):
@@ -137,19 +141,29 @@ class GrowthFromRecruitment(Transform):
 
 @dataclass(frozen=True, eq=False)
 class GrowthFromCounts(Transform):
-    """`beta` times the ratio of counts to the `exponent` (their equation 25); or without a ratio, `lam_free`."""
+    """`beta` times the ratio of counts to the `exponent` (their equation 25); or without a ratio, `lam_free`.
+
+    Where there is a `count`, it is the factor by which each count is too high.
+    """
 
     ratios: Array
     intervals: Array
 
     def forward(self, reals: Reals) -> Reals:
-        whole = reals["beta"] * np.exp(reals.get("exponent", 1.0) * np.nan_to_num(np.log(self.ratios)))
+        whole = reals["beta"] * np.exp(reals.get("exponent", 1.0) * self._logs(reals))
         return {"lam": np.where(np.isnan(self.ratios), reals.get("lam_free", 1.0), whole ** (1 / self.intervals))}
 
     def backward(self, reals: Reals, made: Reals, gradient: Reals) -> Reals:
         d_log_whole = gradient["lam"] * made["lam"] / self.intervals
-        slopes = {"beta": d_log_whole / reals["beta"], "exponent": d_log_whole * np.nan_to_num(np.log(self.ratios))}
+        slopes = {"beta": d_log_whole / reals["beta"], "exponent": d_log_whole * self._logs(reals)}
+        if "count" in reals:
+            d_logs = np.pad(d_log_whole * reals.get("exponent", 1.0) * ~np.isnan(self.ratios), ((0, 0), (1, 1), (0, 0)))
+            slopes["count"] = np.diff(d_logs, axis=1) / reals["count"]
         return {name: slope for name, slope in (slopes | {"lam_free": gradient["lam"]}).items() if name in reals}
+
+    def _logs(self, reals: Reals) -> Array:
+        logs = np.nan_to_num(np.log(self.ratios))
+        return logs - np.diff(np.log(reals["count"]), axis=1) if "count" in reals else logs
 
 
 class RealisedGrowth(Transform):
