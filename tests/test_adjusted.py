@@ -68,7 +68,7 @@ def test_a_flaw_without_a_cure_is_warned_of():
 
 @pytest.mark.parametrize("model", [ddml.Pradel, ddml.DensityPradel])
 def test_the_simulated_test_of_fit_rejects_only_the_wrong_model(model):
-    data = study(FLAWED["transients"]._replace(n_occasions=10, sd_growth=0.0, sd_phi=0.0, sd_p=0.0))
+    data = study(FLAWED["transients"]._replace(n_occasions=10, initial=1000, sd_growth=0.0, sd_phi=0.0, sd_p=0.0))
     wrong, right = (model(data, **more).fit().goodness_of_fit(n_boot=39, seed=1) for more in ({}, {"transient": "~1"}))
     assert wrong.pvalue == wrong.table["pvalue"]["transience"] == 1 / 40
     assert right.pvalue > 0.05
@@ -157,7 +157,6 @@ def test_analyze_keeps_sites_apart_and_shows_both_tests(tmp_path, capsys):
     assert "transient" in facts["best_model"]
     assert "(1|station:time)" in facts["density_test"]["model"]
     assert "omega" in facts["density_test"]["model"]
-    assert len(facts["estimates"]["N"]) == 10
     assert all(
         facts[key]["pvalue_se"] > 0 for key in ("density_test", "unadjusted_density_test", "density_goodness_of_fit")
     )

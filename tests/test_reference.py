@@ -8,12 +8,13 @@ import ddml
 from tests.conftest import read_shrikes, shared_cases
 
 CASES = shared_cases("reference/cases.json", lambda cases: cases, lambda case: case["id"])
+STUDIES = shared_cases("reference/studies.json", lambda cases: cases, lambda case: case["id"])
 TABLES = shared_cases("reference/workflow.json", lambda file: file["model_tables"], lambda table: table["data"])
 FIT_TESTS = shared_cases("reference/workflow.json", lambda file: file["goodness_of_fit"], lambda case: case["data"])
 COMPONENTS = shared_cases("reference/workflow.json", lambda file: [file["variance_components"]], lambda case: "MARK")
 
 
-@pytest.mark.parametrize("case", CASES)
+@pytest.mark.parametrize("case", CASES + STUDIES)
 def test_reference_fit(case, shared):
     path = shared / "data" / case["data"]
     data = read_shrikes(path).window(*case["window"]) if case["model"] == "IPM" else ddml.read(path, **case["read"])

@@ -47,7 +47,7 @@ def by_time(rng):
     study = steady_study(rng, 8, 300, 0.6, 0.4, 0.5)
     fit = ddml.Pradel(study.histories(), lam="~time").fit()
     found = judged(fit, {"phi": 0.6, "p": 0.5, "lam": 1.0, "N": study.size, "B": study.births[:-1]})
-    return found | {"expected `lam`": covers(fit.estimates("lam", demographic=True), 1.0)}
+    return found | {"`N` with `demographic`": covers(fit.estimates("N", demographic=True), study.size)}
 
 
 def uneven_losses(rng):

@@ -184,7 +184,7 @@ def _describe_rates(section: Section, models: ModelSet, sites: list[str]) -> Non
     for _, problem in inner.doubts():
         section.warn(problem)
     for note in model_notes(inner):
-        section.warn(note)
+        section.say(note)
     capture = inner.estimates("p")
     sound = capture.values[capture.status == OK]
     if np.max(sound, initial=0.0) > 20 * np.min(sound, initial=1.0):

@@ -9,7 +9,7 @@ import numpy as np
 from ddml.data.histories import Histories
 from ddml.data.views import Encounters
 from ddml.design.formula import crossed
-from ddml.errors import DdmlWarning, ModelError, warn
+from ddml.errors import DdmlWarning, ModelError
 from ddml.models.density.pradel import DensityPradel
 from ddml.report.candidates import grouped_by
 from ddml.results.density.slopes import null_fit
@@ -46,7 +46,7 @@ def chosen_model(data: Histories, sites: Sequence[str]) -> tuple[Choice, Results
                 continue
         if is_testable(fit, choice.rate):
             for warning in caught:
-                warn(str(warning.message), warning.category)
+                warnings.warn(warning.message, stacklevel=1)
             return choice, fit
     raise ModelError(
         "These data can give no test, since too few new animals or recaptures follow the first occasions to show how "

@@ -9,18 +9,22 @@ variance that this gives in nature takes the place of the one that it gives in t
 from dataclasses import replace
 from typing import Any
 
+import autograd.numpy as anp
 import numpy as np
 
 from ddml.arrays import Array
 from ddml.core.fit import Fit
+from ddml.design.design import Reals
 from ddml.errors import ModelError
 from ddml.inference.complex_step import jacobian
 from ddml.inference.estimates import OK, Estimates
 from ddml.inference.matrices import dense, row_norms
+from ddml.likelihoods.traced import differentiated
 from ddml.terms.captures.data import Captures
 from ddml.terms.hidden.classes import class_mean
 from ddml.terms.open.abundance import SEPARATE_GROWTH, Abundance
 from ddml.terms.open.growth import per_animal_seen, pooled_trajectory
+from ddml.terms.open.pradel import first_captures_of
 
 RATES = ("lam", "lam_realized", "f", "gamma", "phi", "p")
 SIZES = ("N", "index")
@@ -49,10 +53,15 @@ def with_demographic_variance(fit: Fit[Any], name: str, estimates: Estimates) ->
     if any("time" in design.blocks[rate].predictor.random_terms for rate in {"lam", "f", "gamma"} & set(design.blocks)):
         # A random year effect on growth already holds it.
         return estimates
+    if name == "N" and fit.problem.description.options & {"periods", "abundance data"} == {"periods"}:
+        # Each period's own captures give the realised number.
+        return estimates
     with np.errstate(all="ignore"):
         own = row_norms(estimates.cov_root) ** 2
         total = own + fit.solution.c_hat * _extra_variance(fit, name, estimates)
-        factor = np.where((estimates.status == OK) & (total > own), np.sqrt(total / own), 1.0)
+        factor = np.where(
+            (estimates.status == OK) & (total > (0.0 if name in SIZES else own)), np.sqrt(total / own), 1.0
+        )
     return replace(estimates, cov_root=dense(estimates.cov_root) * factor[:, None])
 
 
@@ -66,17 +75,23 @@ def _extra_variance(fit: Fit[Captures], name: str, estimates: Estimates) -> Arra
     def variance(by_birth: Array, by_survivor: Array) -> Array:
         return (by_birth**2 * births + by_survivor**2 * deaths).sum(axis=(1, 2))
 
-    by_survival, by_growth = _sensitivities(fit, estimates, with_counts=True) / left
+    # Without counts, abundance is in proportion to the number caught, which the likelihood takes as given.
+    parts, by_catch = _parts(fit, estimates) if name in SIZES else np.zeros((1, 1)), np.zeros((2, 1, *phi.shape))
+    follows_catch = name == "N" and "abundance data" not in problem.description.options
+    if follows_catch:
+        by_catch = _catch_slopes(values)[:, None] * parts[:, None]
+    by_survival, by_growth = (_sensitivities(fit, estimates, with_counts=True) + by_catch) / left
     if name in SIZES:
-        by_growth = by_growth - _realised_change(fit, name, estimates) / (growth * left)
+        by_growth = by_growth - _since(fit, name, len(parts))[..., None] * parts[:, None] / (growth * left)
     in_nature = variance(by_growth, by_survival + by_growth)
     # In the model an extra animal has no young, so later growth is the lower for as long as it lives.
-    by_survival, by_growth = _sensitivities(fit, estimates, with_counts=False) / left
+    by_survival, by_growth = (_sensitivities(fit, estimates, with_counts=False) + by_catch) / left
     unborn = np.zeros((len(by_growth), len(phi) + 1, phi.shape[1]))
     for t in reversed(range(len(phi))):
         unborn[:, t] = path.spared[0, t] * (by_growth[:, t] * births[t] / left[t] + phi[t] * unborn[:, t + 1])
     by_birth = by_growth - unborn[:, 1:]
-    return in_nature - variance(by_birth, by_survival + by_birth) - (unborn[:, 0] ** 2 * first).sum(axis=1)
+    by_founder = follows_catch * parts / first - unborn[:, 0]
+    return in_nature - variance(by_birth, by_survival + by_birth) - (by_founder**2 * first).sum(axis=1)
 
 
 def _sensitivities(fit: Fit[Captures], estimates: Estimates, *, with_counts: bool) -> Array:
@@ -98,17 +113,27 @@ def _sensitivities(fit: Fit[Captures], estimates: Estimates, *, with_counts: boo
     return moves.reshape(-1, 2, *shape).swapaxes(0, 1)
 
 
-def _realised_change(fit: Fit[Captures], name: str, estimates: Estimates) -> Array:
-    """How the realised value of each row moves with the log of growth, by (row, time, stratum)."""
-    layout, values = fit.problem.layout, fit.problem.values(fit.point[None])
-    columns = [column for column in estimates.labels if column != "time"]
-    members, sizes = (
-        layout.membership(columns),
-        (per_animal_seen(fit.problem, values) * pooled_trajectory(values).size)[0],
-    )
-    weights = sizes[:, None] * members.T / (sizes @ members)[:, :, None]
-    times = np.arange(len(layout.times))
+def _catch_slopes(values: Reals) -> Array:
+    """Those of the log of the number caught in survival and growth, by (2, time, stratum)."""
+
+    def log_catch(traced: Reals) -> Any:
+        return anp.log(anp.sum(class_mean(first_captures_of(traced), traced), axis=1)).sum(axis=1)
+
+    slopes = differentiated(log_catch, values)[1]
+    return np.array([slopes[rate].sum(axis=0) for rate in ("survival", "growth")])
+
+
+def _parts(fit: Fit[Captures], estimates: Estimates) -> Array:
+    """Each stratum's part of each row of sizes."""
+    values, columns = fit.problem.values(fit.point[None]), [column for column in estimates.labels if column != "time"]
+    members = fit.problem.layout.membership(columns)
+    sizes = (per_animal_seen(fit.problem, values) * pooled_trajectory(values).size)[0]
+    shares = sizes[:, None] * members.T / (sizes @ members)[:, :, None]
+    return estimates.values[:, None] * shares.reshape(len(estimates.values), -1)
+
+
+def _since(fit: Fit[Captures], name: str, n_rows: int) -> Array:
+    """The power of each interval's growth in each row of sizes."""
+    times = np.arange(len(fit.problem.layout.times))
     is_after = (times[:, None] > times[:-1]) * 1.0
-    since = is_after - is_after[1] if name == "index" else is_after
-    change = since[:, None, :, None] * weights[:, :, None, :]
-    return estimates.values[:, None, None] * change.reshape(-1, *change.shape[2:])
+    return (is_after - is_after[1] * (name == "index")).repeat(n_rows // len(times), axis=0)

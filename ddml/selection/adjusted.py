@@ -106,7 +106,7 @@ class _Search:
         self.has_confirmed = options.get("confirmed") is not None and options.get("transient") is None
         self.options, self._fits = dict(options), dict[tuple[Cure, ...], Results | ModelError]()
         with warnings.catch_warnings(action="ignore", category=DdmlWarning):
-            plain = model(data, **(self.options | ({"transient": "~1"} if self.has_confirmed else {})))  # type: ignore[call-arg]
+            plain = model(data, **(self.options | ({"transient": "~1"} if self.has_confirmed else {})))
         self.formulas, self.description = plain.formulas, problem_of(plain).description
         if self.has_confirmed:
             del self.formulas["transient"]
@@ -183,7 +183,7 @@ class _Search:
     def _model_with(self, cures: Sequence[Cure]) -> FormulaModel:
         if any(cure.parameter not in self.description.slots for cure in cures):
             raise ModelError(f"{self.model.__name__} has no transients.")
-        return self.model(self.data, **(self.options | _with_cures(self.formulas, cures)))  # type: ignore[call-arg]
+        return self.model(self.data, **(self.options | _with_cures(self.formulas, cures)))
 
 
 def _with_cures(formulas: Mapping[str, str], cures: Sequence[Cure]) -> dict[str, str]:

@@ -133,6 +133,11 @@ def note_expected_growth(fit: Fitted[Captures]) -> Iterator[str]:
             "The errors of the coefficients of growth leave out the luck of births and deaths, so they are too small "
             f"for expected growth. {cure} allows for it."
         )
+    if not options & {"density", "periods", "abundance data"}:
+        yield (
+            "N and B are expected numbers, so their intervals are wider than the realised numbers need. "
+            "estimates('N', demographic=True) has those of realised abundance."
+        )
 
 
 def note_least_growth(fit: Fitted[Captures]) -> Iterator[str]:

@@ -1,5 +1,6 @@
 """The terms and transforms of Pradel's (1996) model, with losses on capture as in Nichols and Hines (2002)."""
 
+import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,6 +16,7 @@ from ddml.design.block import Block
 from ddml.design.design import Design, Reals
 from ddml.design.specification import Specification
 from ddml.design.strata import Strata
+from ddml.errors import DesignWarning
 from ddml.likelihoods.by_history import log_products
 from ddml.likelihoods.pradel import Trajectory, pradel_likelihood, release_likelihood, spared_share, trajectory
 from ddml.likelihoods.terms import Evaluation, in_parts
@@ -115,9 +117,10 @@ def release_block(spec: Specification, strata: Strata, layout: Layout) -> Block:
         block = Block(spec, strata)
         alone = np.append(block.basis.leverage() > 1 - 1e-9, np.zeros(block.n_rows - block.n_free, dtype=bool))
         certain = (alone & (np.bincount(block.index.ravel(), lost.ravel()) == 0))[block.index]
-    block = Block(spec, strata, lambda fixed: np.where(np.isnan(fixed) & certain, 1.0, fixed))
+    # The levels and columns of the rows that are set aside are no fault of the formula.
+    with warnings.catch_warnings(action="ignore", category=DesignWarning):
+        block = Block(spec, strata, lambda fixed: np.where(np.isnan(fixed) & certain, 1.0, fixed))
     if len(block.names) == block.n_free:
-        # The columns of the rows that were set aside are no fault of the formula.
         block.predictor.dropped = []
     return block
 
