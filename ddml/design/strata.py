@@ -18,11 +18,12 @@ JUST_CAUGHT, MIXTURE, OCCASION, STATE = "just_caught", "mixture", "occasion", "s
 class Variants(NamedTuple):
     """The levels of the conditions that a parameter has, such as states, crossed with the last changing fastest.
 
-    `used` is by (time, combination). In the other cells the parameter is 0.
+    `used` is by (time, combination). In the other cells the parameter is 0. `indicators` are numbers, and no factors.
     """
 
     levels: Mapping[str, Sequence[Any]]
     used: Array | bool = True
+    indicators: tuple[str, ...] = ()
 
     @property
     def size(self) -> int:

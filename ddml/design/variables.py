@@ -165,6 +165,8 @@ class Variables:
             for condition, levels in self.variants.levels.items():
                 variant = variant * len(levels) + cells.variant[condition]
             return as_column(self._edited[name])[rows[code[cells.animal], variant, cells.position]]
+        if name in self.variants.indicators:
+            return cells.variant[name]
         if name in self._levels:
             return pd.Categorical.from_codes(cells.variant[name], list(self._levels[name]))
         occasion, times = self.occasions[cells.position], self.data.times
