@@ -23,6 +23,7 @@ from ddml.errors import (
     ReliabilityWarning,
 )
 from ddml.loading import load
+from ddml.models.closed.closed import Closed
 from ddml.models.custom import CustomModel
 from ddml.models.density.joint import JointPradel
 from ddml.models.density.pradel import DensityPradel
@@ -56,6 +57,7 @@ __all__ = [
     "IPM",
     "POPAN",
     "BarkerRegression",
+    "Closed",
     "ConvergenceWarning",
     "CountIndexPradel",
     "CustomModel",

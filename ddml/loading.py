@@ -19,6 +19,7 @@ from ddml.design.logicals import IndicatorFormula, is_logical
 from ddml.errors import DataError, DdmlWarning, ModelError, ReliabilityWarning, listing, warn
 from ddml.inference.maximum import Maximum
 from ddml.models.base import FormulaModel, coordinates, problem_of, results_of
+from ddml.models.closed.closed import Closed
 from ddml.models.density.joint import JointPradel
 from ddml.models.density.pradel import DensityPradel
 from ddml.models.integrated.model import IPM
@@ -53,6 +54,7 @@ MODELS: dict[str, type[FormulaModel]] = {
         RobustPradel,
         Multistate,
         Origins,
+        Closed,
         IPM,
         DensitySCR,
     )

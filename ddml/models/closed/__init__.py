@@ -1,0 +1,1 @@
+"""Models of a population that no animal enters or leaves."""

@@ -1,0 +1,1 @@
+"""The captures and the size of a closed population."""

@@ -1,0 +1,87 @@
+"""The size of a closed population: the animals caught plus `f0`, or else the sum of 1 / p* over them (Huggins 1989)."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from ddml.arrays import Array
+from ddml.core.problem import Doubt, Fitted, Problem, Starts
+from ddml.design.links import LINKS
+from ddml.errors import ModelError, ReliabilityWarning, listing
+from ddml.inference.estimates import BOUNDARY, CONFOUNDED
+from ddml.inference.solution import Quantity
+from ddml.inference.status import Range
+from ddml.likelihoods.closed_captures import ever_caught
+from ddml.terms.closed.captures import ClosedCaptures
+from ddml.terms.hidden.classes import class_mean
+
+
+def size(fit: Fitted[ClosedCaptures], name: str) -> Quantity:
+    problem, layout = fit.problem, fit.problem.layout
+    animals, groups = problem.data.total[0], layout.membership()
+    caught, errors = animals @ groups, None
+
+    def sizes(points: Array) -> Array:
+        if "f0" in problem.design.blocks:
+            return caught + problem.design.reals(points)["f0"][:, 0] @ groups
+        return caught + (animals * _odds_of_no_capture(problem, points)) @ groups
+
+    if "f0" not in problem.design.blocks:
+        # Which animals were caught is itself a matter of chance, though the likelihood takes it as given.
+        odds = _odds_of_no_capture(problem, fit.point[None])[0]
+        errors = np.diag(np.sqrt(np.nan_to_num((animals * odds * (1 + odds)) @ groups)))
+    labels = layout.labels(None, layout.histories.groups)
+    return Quantity(labels, sizes, Range(lower=caught), LINKS["log"], floor=caught, outside_errors=errors)
+
+
+def starts(problem: Problem[ClosedCaptures], caution: int | None, earlier: Starts) -> Starts:
+    data, n_times = problem.data, len(problem.layout.times)
+    caught, missed = data.trials[1].caught.sum(), data.trials[1].missed.sum()
+    c = (caught + 0.5) / (caught + missed + 1)
+    # Removals have no recaptures to go by, and where p* is near 1 the likelihood is too flat to start on.
+    p = min(c if caught else 1.5 / n_times, 1 - 0.02 ** (1 / n_times))
+    never = (1 - p) ** n_times
+    return {"p": p, "c": c, "f0": (data.total + 1) * never / (1 - never)}
+
+
+def require_information(problem: Problem[ClosedCaptures]) -> None:
+    blocks, tally = problem.design.blocks, problem.data.tally
+    is_tied = "c" not in blocks and "c" not in blocks["p"].spec.names
+    is_free = all(blocks[name].n_free == blocks[name].n_rows for name in blocks.keys() & {"p", "f0"})
+    if is_tied and is_free and not (tally.recaptured.any() or tally.lost.any()):
+        raise ModelError(
+            "No animal was caught twice, so the population could be of any size. Check that each animal's captures are "
+            "in one row. If the animals were removed, give their frequencies a minus sign."
+        )
+
+
+def check_size(fit: Fitted[ClosedCaptures]) -> Iterator[Doubt]:
+    sizes = fit.estimates("N")
+    assert sizes.floor is not None
+    if rows := sizes.rows_with(CONFOUNDED, "N"):
+        yield (
+            ReliabilityWarning,
+            f"The data do not determine {listing(rows)}. Either p at the last occasion is free of c and of the earlier "
+            "p, or first captures do not decline, or some animals are almost never caught. Simplify p.",
+        )
+    if (held := (sizes.status == BOUNDARY) & (sizes.values > sizes.floor + 0.5)).any():
+        yield (
+            ReliabilityWarning,
+            f"{listing(np.array(sizes.row_names('N'))[held])} is held by an estimate on a boundary, and could be far "
+            "from this value. Use estimates('N', method='profile'), or simplify p.",
+        )
+
+
+def note_size(fit: Fitted[ClosedCaptures]) -> Iterator[str]:
+    sizes, f0 = fit.estimates("N"), fit.problem.design.blocks.get("f0")
+    assert sizes.floor is not None
+    if np.any((sizes.status == BOUNDARY) & (sizes.values <= sizes.floor + 0.5)):
+        yield "N is estimated as the number caught. For its interval, use estimates('N', method='profile')."
+    if f0 is not None and 0 < f0.n_free and f0.n_rows < fit.problem.layout.n_strata:
+        yield "Groups share f0, the number never caught. To give each its own, name the groups in f0."
+
+
+def _odds_of_no_capture(problem: Problem[ClosedCaptures], points: Array) -> Array:
+    values = problem.values(points)
+    seen, never, _ = ever_caught(values["p"][:, :, : problem.layout.n_strata])
+    return (class_mean(never, values) / class_mean(seen, values))[:, 0]
