@@ -11,7 +11,7 @@ import numpy as np
 
 from ddml.core.building import DesignData, DesignOptions, Fixed, Links, TimeCovariates
 from ddml.core.layout import Layout, Slot
-from ddml.core.problem import Description, Search
+from ddml.core.problem import Description, Problem, Search
 from ddml.data.histories import Histories
 from ddml.data.views import Encounters
 from ddml.design.block import Block
@@ -96,7 +96,7 @@ class Closed(FormulaModel):
             predicted={"c": response.predicted_recapture},
             simulator=draw_closed,
             scores=None if histories.has_f0 else history_scores,
-            search=Search([size.starts], guarded=list(parameters), explain=contradiction, advice="Simplify the model."),
+            search=Search([size.starts], explain=contradiction, advice="Simplify the model."),
             requirements=[size.require_information],
             checks=[size.check_size],
             notes=[size.note_size],
@@ -104,14 +104,21 @@ class Closed(FormulaModel):
         self._build(
             description, observed, options, lambda layout: ClosedCaptures(layout, "capture", observed.caught, observed.freq)
         )
-        # The term is added only now, since it sums over any hidden classes itself.
-        classes = self._problem.description.transforms.get("classes")
-        terms = {"histories": replace(histories, n_classes=getattr(classes, "n_classes", 1)), "losses as given": LossesAsGiven()}
-        self._problem = replace(self._problem, description=replace(self._problem.description, terms=terms))
+        self._problem = _with_term(self._problem, histories)
 
     @classmethod
     def _slots(cls, data: Any, options: Mapping[str, Any]) -> tuple[Encounters, Mapping[str, Slot]]:
         return (observed := closed_histories(data, cls.__name__)), _parameters(observed, has_recaptures=True)
+
+
+def _with_term(problem: Problem[ClosedCaptures], histories: ClosedHistories) -> Problem[ClosedCaptures]:
+    """It is added after the options, since it sums over any hidden classes itself, and has its own barrier."""
+    description = problem.description
+    n_classes = getattr(description.transforms.get("classes"), "n_classes", 1)
+    terms = {"histories": replace(histories, n_classes=n_classes), "losses as given": LossesAsGiven()}
+    guarded = [name for name in description.search.guarded if name not in ("p", "c", "pi", "f0")]
+    search = replace(description.search, guarded=guarded)
+    return replace(problem, description=replace(description, terms=terms, search=search))
 
 
 def _parameters(data: Encounters, has_recaptures: bool) -> dict[str, Slot]:

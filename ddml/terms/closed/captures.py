@@ -81,26 +81,28 @@ class ClosedHistories(Term[ClosedCaptures, Statistics]):
 
     def evaluate(self, statistics: Statistics, reals: Reals, barrier: float) -> Evaluation:
         data, trials, n_strata = statistics
-        if "shares" in reals:
-            llf, gradient = _of_classes(data, reals)
-        else:
-            parts = {name: of_one.likelihood(reals[name]) for name, of_one in trials.items()}
+        seen, never, d_p = ever_caught(reals["p"][:, :, :n_strata])
+        if (shares := reals.get("shares")) is None:
+            parts = {name: of_one.likelihood(reals[name], barrier) for name, of_one in trials.items()}
             llf, gradient = sum(part[0] for part in parts.values()), {name: part[1] for name, part in parts.items()}
-        of_classes, never, d_p = ever_caught(reals["p"][:, :, :n_strata])
-        seen = class_mean(of_classes, reals)
+        else:
+            llf, gradient = _of_classes(data, reals, barrier)
+            ends = seen.reshape(shares.shape), never.reshape(shares.shape)
+            seen, never = ((shares * end).sum(axis=1, keepdims=True) for end in ends)
         if self.has_f0:
-            f0 = reals["f0"][:: self.n_classes]
-            rest, d_seen, d_f0 = never_caught(data.total, f0, seen, class_mean(never, reals))
-            gradient["f0"] = np.repeat(d_f0 / self.n_classes, self.n_classes, axis=0)
+            n_classes = len(d_p) // len(seen)
+            rest, d_seen, d_f0 = never_caught(data.total, reals["f0"][::n_classes], seen, never, barrier)
+            gradient["f0"] = (d_f0 / n_classes).repeat(n_classes, axis=0)
         else:
             rest, d_seen = given_caught(data.total, seen)
-        if "shares" in reals:
+        if shares is not None:
             # The shares sum to 1, so either end serves, and the smaller has the digits.
-            ends = np.where(seen.real[:, None] < 0.5, *(x.reshape(len(seen), -1, 1, n_strata) for x in (of_classes, -never)))
-            gradient["shares"] = gradient["shares"] + d_seen * ends[:, :, 0]
-            d_seen = (d_seen * reals["shares"]).reshape(of_classes.shape)
-        gradient["p"] = np.array(gradient["p"], np.result_type(gradient["p"], d_seen))
-        gradient["p"][:, :, :n_strata] += d_seen * d_p
+            gradient["shares"] = gradient["shares"] + d_seen * np.where(seen.real < 0.5, ends[0], -ends[1])
+            d_seen = (d_seen * shares).reshape(-1, 1, n_strata)
+        if gradient["p"].shape[2] == n_strata:
+            gradient["p"] = gradient["p"] + d_seen * d_p
+        else:
+            gradient["p"][:, :, :n_strata] += d_seen * d_p
         return llf + rest, gradient
 
     def expectation(self, statistics: Statistics, reals: Reals, as_released: bool) -> list[Array]:
@@ -109,14 +111,20 @@ class ClosedHistories(Term[ClosedCaptures, Statistics]):
         firsts = class_mean(first_captures(p), reals)
         seen, again = firsts.sum(axis=1, keepdims=True), data.trials[1]
         # With the real catches, an f0 that groups share would fix N by accident in models that say nothing of it.
-        totals = [seen * (data.total.mean() + reals["f0"][:: self.n_classes])] if self.has_f0 else []
+        totals = [seen * (data.total.mean() + class_mean(reals["f0"], reals))] if self.has_f0 else []
         if "shares" in reals:
             return [self.log_chances(data, reals), *totals]
-        return [firsts / seen, c * ((again.caught + again.missed)[1:] > 0) if as_released else c, *totals]
+        if as_released:
+            groups = data.layout.membership()
+            c = c * ((again.caught + again.missed)[1:] @ groups @ groups.T > 0)
+        return [firsts / seen, c, *totals]
 
     def log_chances(self, data: ClosedCaptures, reals: Reals) -> Array:
-        seen = class_mean(ever_caught(chances(reals, data.layout.n_strata)[0])[0], reals)
-        return log_sum_exp(_log_weights(data, reals)[0], 1) - np.log(seen)[:, 0, data.distinct.stratum]
+        n_strata = data.layout.n_strata
+        seen = class_mean(ever_caught(chances(reals, n_strata)[0])[0], reals)
+        shares = reals.get("shares", np.ones(seen.shape))
+        logs = _log_weights(data, np.log(_cells(reals, n_strata)), np.log(shares + TINY))
+        return log_sum_exp(logs, 1) - np.log(seen)[:, 0, data.distinct.stratum]
 
     def saturated(self, data: ClosedCaptures) -> float:
         return saturated_histories(data) + self.has_f0 * float(gammaln(data.total + 1).sum())
@@ -161,30 +169,44 @@ def _pairs(first: Trials, again: Trials) -> list[tuple[Array, Array]]:
     return [(first.caught, again.caught), (first.missed, again.missed)]
 
 
-def _log_weights(data: ClosedCaptures, reals: Reals) -> tuple[Array, Array]:
-    """The log of each class's share times its chance of each history, by (batch, class, history); and the factors."""
-    p, c = chances(reals, data.layout.n_strata)
-    both = np.stack([p, np.concatenate([p[:, :1], c], axis=1)], axis=2)
-    cells, shares = np.stack([1 - both, both], axis=1) + TINY, reals.get("shares", np.ones((len(p), 1, p.shape[2])))
-    logs = (data.factors @ np.log(cells).reshape(len(p), -1).T).T.reshape(*shares.shape[:2], -1)
-    return logs + np.log(shares + TINY)[:, :, data.distinct.stratum], cells
+def _cells(reals: Reals, n_strata: int) -> Array:
+    """The chances that `factors` counts, by (batch x class, miss or capture, time, unmarked or marked, stratum)."""
+    p, c = chances(reals, n_strata)
+    cells = np.zeros((len(p), 2, p.shape[1], 2, n_strata), np.result_type(p, c))
+    cells[:, 1, :, 0], cells[:, 1, 1:, 1] = p, c
+    cells[:, 0] = 1 - cells[:, 1]
+    return cells + TINY
 
 
-def _of_classes(data: ClosedCaptures, reals: Reals) -> Evaluation:
+def _log_weights(data: ClosedCaptures, log_cells: Array, log_shares: Array) -> Array:
+    """The log of each class's share times its chance of each history, by (batch, class, history)."""
+    logs = (data.factors @ log_cells.reshape(len(log_cells), -1).T).T
+    return logs.reshape(*log_shares.shape[:2], -1) + log_shares[:, :, data.distinct.stratum]
+
+
+def _of_classes(data: ClosedCaptures, reals: Reals, barrier: float) -> Evaluation:
     """The gradient is that of one class, with each animal counted by the chance that it belongs there."""
-    (logs, cells), animals, n_strata = _log_weights(data, reals), data.distinct.animals, data.layout.n_strata
+    animals, n_strata, shares = data.distinct.animals, data.layout.n_strata, reals["shares"] + TINY
+    log_cells, log_shares = np.log(cells := _cells(reals, n_strata)), np.log(shares)
+    logs = _log_weights(data, log_cells, log_shares)
     top = logs.real.max(axis=1, keepdims=True)
     totals = (weights := np.exp(logs - top)).sum(axis=1, keepdims=True)
-    members = (weights * (animals / totals)).reshape(len(cells), -1)
-    counts = (data.factors_by_cell @ members.T).T.reshape(cells.shape)
-    slopes = counts[:, 1] / cells[:, 1] - counts[:, 0] / cells[:, 0]
-    gradient = {"p": np.zeros(reals["p"].shape, slopes.dtype)}
+    counts = (data.factors_by_cell @ (weights * (animals / totals)).reshape(len(cells), -1).T).T.reshape(cells.shape)
+    llf, members = (np.log(totals.real) + top)[:, 0] @ animals, counts[:, 0, 0, 0] + counts[:, 1, 0, 0]
+    members = members.reshape(shares.shape)
+    if barrier:
+        # Any class may lack animals in any cell, so each that is not fixed at a limit gets the count.
+        of_cells, of_shares = (barrier / shares.shape[1] * (part.real > 2 * TINY) for part in (cells, shares))
+        counts, members = counts + of_cells, members + of_shares
+        llf = llf + (of_cells * log_cells.real).reshape(len(llf), -1).sum(axis=1)
+        llf = llf + (of_shares * log_shares.real).sum(axis=(1, 2))
+    ratios = counts / cells
+    slopes = ratios[:, 1] - ratios[:, 0]
+    gradient = {"p": np.zeros(reals["p"].shape, slopes.dtype), "shares": members / shares}
     gradient["p"][:, :, :n_strata] = slopes[:, :, 0]
     if "c" in reals:
         gradient["c"] = slopes[:, 1:, 1]
     else:
         gradient["p"][:, 1:, -n_strata:] += slopes[:, 1:, 1]
-    gradient["shares"] = counts[:, :, 0, 0].sum(axis=1).reshape(reals["shares"].shape) / (reals["shares"] + TINY)
-    llf = (np.log(totals.real) + top)[:, 0] @ animals
     # A history that no class can give has only the tiny chance that keeps the logs finite.
     return np.where(top.min(axis=(1, 2)) > np.log(TINY), llf, -np.inf), gradient
