@@ -1,5 +1,6 @@
 """Whether one model is a special case of another, and where a fit of it lies in the other's coordinates."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -7,7 +8,8 @@ import numpy as np
 from ddml.arrays import Array
 from ddml.core.problem import Problem
 from ddml.design.block import Block
-from ddml.design.layout import matched_rows
+from ddml.design.layout import Layout, matched_rows
+from ddml.design.strata import JUST_CAUGHT
 
 # Far enough out on a link's scale to stand for a limit.
 _NEAR_LIMIT = 1e-9
@@ -39,12 +41,61 @@ def may_be_nested(small: Problem[Any], large: Problem[Any]) -> bool:
         return is_nested(small, large)
     if not np.array_equal(small.layout.histories.symbols, large.layout.histories.symbols):
         return True
+    if not np.array_equal(small.layout.intervals, large.layout.intervals):
+        return False
+    is_alike = (small.name, small.description.settings) == (large.name, large.description.settings)
     for name in {"phi", "p"} & set(small.design.blocks) & set(large.design.blocks):
-        rows, large_rows = _pairs(small.design.blocks[name], large.design.blocks[name])
+        narrow, wide = small.design.blocks[name], large.design.blocks[name]
+        if set(narrow.spec.variables.variants.indicators) & set(large.design.blocks):
+            # What is a variable of one formula has a formula of its own in the larger model.
+            continue
+        is_linear = is_alike and narrow.spec.link == wide.spec.link and not (narrow.spec.measured or wide.spec.measured)
+        rows, large_rows = _pairs(narrow, wide)
         # Under any link, what the larger model holds equal must be equal in the smaller.
-        if len(np.unique(large_rows)) < len(rows):
+        if len(np.unique(large_rows)) < len(rows) or (is_linear and not block_is_nested(narrow, wide)):
             return False
     return True
+
+
+def restriction_offset(first: Problem[Any], second: Problem[Any]) -> float:
+    """By how much their restricted likelihoods differ through the scale of their fixed effects alone.
+
+    It is NaN unless both have the same fixed effects, links and fixed values.
+    """
+    blocks, offset = first.design.blocks, 0.0
+    if blocks.keys() != second.design.blocks.keys() or not np.array_equal(
+        first.layout.intervals, second.layout.intervals
+    ):
+        return np.nan
+    if not np.array_equal(first.layout.histories.symbols, second.layout.histories.symbols):
+        # Rows in another order cannot be matched, so the names of the coefficients must do.
+        return offset
+    for name, one in blocks.items():
+        other = second.design.blocks[name]
+        rows, other_rows = _pairs(one, other)
+        fixed = one.fixed_rows()[rows]
+        if one.spec.link != other.spec.link or not np.array_equal(
+            fixed, other.fixed_rows()[other_rows], equal_nan=True
+        ):
+            return np.nan
+        left, right = (
+            block.predictor.unit * block.basis.columns[at[np.isnan(fixed)]]
+            for block, at in ((one, rows), (other, other_rows))
+        )
+        if left.shape != right.shape or not _spans(left, right):
+            return np.nan
+        offset += np.linalg.slogdet(np.linalg.lstsq(left, right, rcond=None)[0])[1]
+    return float(offset)
+
+
+def matched_cells(layouts: Sequence[Layout], responds: Sequence[bool]) -> Array:
+    """As `matched_rows`. A response to capture is the innermost variant, so a model without one repeats each row."""
+    return matched_rows(
+        [
+            layout if has_one or not any(responds) else layout._replace(rows=layout.rows.repeat(2, axis=1))
+            for layout, has_one in zip(layouts, responds, strict=True)
+        ]
+    )
 
 
 def block_is_nested(small: Block, large: Block) -> bool:
@@ -94,7 +145,11 @@ def embedded(small: Problem[Any], point: Array, large: Problem[Any]) -> Array:
 
 
 def _pairs(small: Block, large: Block) -> Array:
-    return matched_rows([small.layout(reported=False), large.layout(reported=False)]).T
+    responds = [
+        JUST_CAUGHT in block.classes.variant or bool(block.spec.variables.variants.indicators)
+        for block in (small, large)
+    ]
+    return matched_cells([small.layout(reported=False), large.layout(reported=False)], responds).T
 
 
 def _predictors(block: Block, coordinates: Array, rows: Array) -> Array:

@@ -11,7 +11,8 @@ from statsmodels.stats.contrast import WaldTestResults
 
 from ddml.arrays import Array
 from ddml.core.fit import Fit
-from ddml.core.nesting import may_be_nested
+from ddml.core.nesting import may_be_nested, restriction_offset
+from ddml.data.factors import row_keys
 from ddml.data.histories import as_names
 from ddml.errors import ConvergenceWarning, ModelError, ReliabilityWarning, choices, listing, warn
 from ddml.results.sandwich import warn_if_sandwich
@@ -108,3 +109,37 @@ def require_comparable(fits: Sequence[Fit[Any]]) -> None:
             "pools or masks, or fixed effects under REML), so their likelihoods cannot be compared. Fit both to the "
             "same data."
         )
+    first, dots = fits[0].problem, _dots(fits[0])
+    for number, fit in enumerate(fits[1:], start=2):
+        pair = f"Fits 1 and {number}"
+        if _dots(fit) != dots:
+            raise ModelError(
+                f"{pair} have different dots. A dot leaves out an observation that a 0 counts, so their likelihoods "
+                "cannot be compared. Fit both to the same histories."
+            )
+        if "resighting" in first.description.options ^ fit.problem.description.options:
+            raise ModelError(
+                f"{pair} differ in resighting, so one takes as removed the animals that the other takes as counted. "
+                "Give both the same."
+            )
+        offset = abs(restriction_offset(first, fit.problem)) if fit.reml else 0.0
+        if np.isnan(offset):
+            raise ModelError(
+                f"{pair} differ in their covariates, links, intervals or fixed values, so their restricted likelihoods "
+                "cannot be compared. Fit both without reml."
+            )
+        if offset > 0.05:
+            warn(
+                f"{pair} weigh their fixed effects differently, which alone moves their restricted likelihoods apart "
+                f"by {offset:.2f}. If that matters, compare them without reml.",
+                ReliabilityWarning,
+            )
+
+
+def _dots(fit: Fit[Any]) -> list[tuple[bytes, float]]:
+    """Each pattern of the dots that the likelihood heeds, with its number of animals."""
+    data = fit.problem.layout.observed
+    if (dots := data.dots(after_first="unmarked animals" not in fit.problem.description.options)) is None:
+        return []
+    _, first, kind = np.unique(row_keys(dots), return_index=True, return_inverse=True)
+    return sorted(zip(map(bytes, dots[first]), np.bincount(kind, np.abs(data.freq)).tolist(), strict=True))
