@@ -1,6 +1,6 @@
 """Estimates averaged over models, with errors that include the spread between them (Burnham and Anderson 2002)."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -9,9 +9,12 @@ import pandas as pd
 
 from ddml.arrays import Array
 from ddml.core.fit import Fit
-from ddml.design.layout import Layout, matched_rows
+from ddml.core.nesting import matched_cells
+from ddml.design.layout import Layout
+from ddml.design.strata import JUST_CAUGHT
 from ddml.errors import ModelError, ReliabilityWarning, listing, warn
-from ddml.inference.estimates import BOUNDARY, CONFOUNDED, FIXED, OK, OUT_OF_RANGE, Estimates
+from ddml.inference.estimates import BOUNDARY, CONFOUNDED, FIXED, OK, OUT_OF_RANGE, Estimates, joint_covariance
+from ddml.inference.matrices import dense
 from ddml.results.tables import named
 
 
@@ -24,7 +27,8 @@ def matched_estimates(fits: Sequence[Fit[Any]], name: str) -> list[Estimates]:
             raise ModelError("The fits have different times, groups or orders of rows. Fit all to the same Histories.")
     parts = [named(fit, name) for fit in fits]
     layouts = [_layout(fit, name, part) for fit, part in zip(fits, parts, strict=True)]
-    parts = [part.take(rows) for part, rows in zip(parts, matched_rows(layouts).T, strict=True)]
+    matched = matched_cells(layouts, [_has_trap_response(fit, name) for fit in fits])
+    parts = [part.take(rows) for part, rows in zip(parts, matched.T, strict=True)]
     labels = parts[0].labels
     for part in parts[1:]:
         labels = labels.fillna(part.labels).join(part.labels.drop(columns=list(labels), errors="ignore"))
@@ -37,10 +41,8 @@ def averaged(parts: Sequence[Estimates], weights: Array, name: str) -> Estimates
     """A model in which a row is confounded has no say in it. One with it on a boundary lends its value alone."""
     status = np.array([part.status for part in parts])
     values, errors = np.array([part.values for part in parts]), np.array([part.se for part in parts])
-    shares = weights[:, None] * (status != CONFOUNDED)
-    known, has_se = shares.sum(axis=0), np.isfinite(errors)
+    (shares, known), has_se = _shares(parts, weights), np.isfinite(errors)
     with np.errstate(all="ignore"):
-        shares = shares / known
         values = np.where(status == CONFOUNDED, 0.0, values)
         mean, sound = (shares * values).sum(axis=0), (shares * has_se).sum(axis=0)
         within = (shares * np.nan_to_num(errors) ** 2).sum(axis=0) / sound
@@ -63,6 +65,37 @@ def averaged(parts: Sequence[Estimates], weights: Array, name: str) -> Estimates
             ReliabilityWarning,
         )
     return result
+
+
+def averaged_covariance(quantities: Mapping[str, Sequence[Estimates]], weights: Array) -> pd.DataFrame:
+    """The mean of the models' covariances, plus the covariance of their estimates. Its diagonal is that of `averaged`.
+
+    Each model has errors of its own, and one more for its distance from the average, so the result is a true covariance.
+    """
+    widths = np.max([[part.cov_root.shape[1] for part in parts] for parts in quantities.values()], axis=0)
+    averages = {}
+    for name, parts in quantities.items():
+        average, shares, roots = averaged(parts, weights, name), _shares(parts, weights)[0], []
+        with np.errstate(all="ignore"):
+            sound = (shares * [np.isfinite(part.se) for part in parts]).sum(axis=0)
+            for part, share, width in zip(parts, shares, widths, strict=True):
+                within = dense(part.cov_root) * np.sqrt(share * np.isfinite(part.se) / sound)[:, None]
+                between = np.sqrt(share) * (part.values - average.values)
+                roots += [np.pad(within, ((0, 0), (0, width - within.shape[1]))), between[:, None]]
+        averages[name] = replace(average, cov_root=np.nan_to_num(np.hstack(roots)))
+    return joint_covariance(averages)
+
+
+def _shares(parts: Sequence[Estimates], weights: Array) -> tuple[Array, Array]:
+    """Each model's share of each row, and the weight of all the models that have a say in it."""
+    shares = weights[:, None] * np.array([part.status != CONFOUNDED for part in parts])
+    with np.errstate(all="ignore"):
+        return shares / shares.sum(axis=0), shares.sum(axis=0)
+
+
+def _has_trap_response(fit: Fit[Any], name: str) -> bool:
+    block = fit.formula_behind(name)
+    return block is not None and JUST_CAUGHT in block.classes.variant and fit.quantity(name).layout is not None
 
 
 def _layout(fit: Fit[Any], name: str, estimates: Estimates) -> Layout:

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -11,17 +12,19 @@ import pandas as pd
 
 from ddml.core.nesting import is_nested
 from ddml.data.files import FilePath, csv_text, write_atomically
+from ddml.data.histories import as_names
 from ddml.data.views import are_same_data
 from ddml.design.new_rows import checked_rows
 from ddml.errors import ConvergenceWarning, ModelError, ReliabilityWarning, choices, listing, warn
 from ddml.escaping import printable
+from ddml.inference.estimates import Estimates
 from ddml.plots.figures import weight_plot
 from ddml.results.criteria import CRITERIA, checked_c_hat, criterion_of
 from ddml.results.hypotheses import require_comparable
 from ddml.results.results import Results, fit_of, state_of
 from ddml.results.saving import save_state
 from ddml.results.summary import html_report
-from ddml.selection.averaging import averaged, matched_estimates, summed_weights
+from ddml.selection.averaging import averaged, averaged_covariance, matched_estimates, summed_weights
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -147,12 +150,35 @@ class ModelSet:
         0  Female      0.63  0.01
         1    Male      0.64  0.01
         """
-        fits, weights = list(map(fit_of, self.fits.values())), self.table["weight"].to_numpy()
-        if rows is None:
-            return averaged(matched_estimates(fits, name), weights, name).table(alpha)
-        rows = checked_rows(rows)
-        predictions = [fit.estimates_of(fit.prediction(name, rows)) for fit in fits]
-        return averaged(predictions, weights, name).table(alpha).set_axis(rows.index)
+        table = averaged(self._estimates(name, rows), self.table["weight"].to_numpy(), name).table(alpha)
+        return table if rows is None else table.drop(columns="row").set_axis(checked_rows(rows).index)
+
+    def cov_estimates(self, names: str | Sequence[str], rows: Any = None) -> pd.DataFrame:
+        """The joint covariance of the rows of `average`, which includes the spread between the models.
+
+        Parameters
+        ----------
+        names : str or list of str
+            The quantities, in turn.
+        rows : DataFrame or dict of lists, optional
+            As in `average`.
+
+        Returns
+        -------
+        DataFrame
+            Rows and columns are labelled like ``"phi[time=3]"``. Those without a standard error are NaN.
+
+        Examples
+        --------
+        >>> import ddml
+        >>> models = ddml.fit_set(ddml.CJS, ddml.load_sample(), phi=["~1", "~sex"])
+        >>> list(models.cov_estimates(["phi", "p"]))
+        ['phi[sex=Female]', 'phi[sex=Male]', 'p']
+        """
+        if not (wanted := as_names(names)):
+            raise ModelError(f"cov_estimates needs at least one name. {choices('', fit_of(self.best).names)}")
+        quantities = {name: self._estimates(name, rows) for name in wanted}
+        return averaged_covariance(quantities, self.table["weight"].to_numpy())
 
     def importance(self) -> pd.Series:
         """The summed weight of the models that hold each term, such as ``"phi.sex"``.
@@ -254,6 +280,15 @@ class ModelSet:
     def _repr_html_(self) -> str:
         return html_report([self._shown().round(3)], self._notes())
 
+    def _estimates(self, name: str, rows: Any) -> list[Estimates]:
+        """Those of each model, on the same rows."""
+        fits = list(map(fit_of, self.fits.values()))
+        if rows is None:
+            return matched_estimates(fits, name)
+        rows = checked_rows(rows)
+        labels = pd.DataFrame({"row": rows.index.to_flat_index()})
+        return [replace(fit.estimates_of(fit.prediction(name, rows)), labels=labels) for fit in fits]
+
     def _shown(self) -> pd.DataFrame:
         return (
             self.table.set_index("model")
@@ -340,7 +375,8 @@ def ranked(
     if unconverged(models):
         warn(f"Not converged, and so perhaps ranked too low: {listing(unconverged(models))}.", ConvergenceWarning)
     for (name, one), (twin, other) in itertools.pairwise(models.fits.items()):
-        if abs(one.llf - other.llf) < 1e-4 and _is_nested(one, other) and _is_nested(other, one):
+        is_tie = abs(one.llf - other.llf) < 1e-4 and one.n_params == other.n_params
+        if is_tie and _is_nested(one, other) and _is_nested(other, one):
             warn(f"{name} and {twin} are one model, which so has double its weight. Remove one.", ReliabilityWarning)
     return models
 
