@@ -39,11 +39,12 @@ def predicted(
     parts = {source: new_rows(design.blocks[source], frame) for source in sources}
     block = design.blocks[sources[0]]
     rate = block.parameter if name == sources[0] or name not in RATES else RATES[name]
+    is_own_link = rate is block.parameter and block.spec.link != "mlogit"
     return Quantity(
         pd.DataFrame(index=range(len(frame))),
-        lambda points: function({key: part.values(points[:, design.slices[key]]) for key, part in parts.items()}),
+        lambda points: function({key: part.values(design.coordinates_of(key, points)) for key, part in parts.items()}),
         rate_range(rate, block.spec.variables.data.intervals),
-        block.link if rate is block.parameter else LINKS[rate.links[0]],
+        block.link if is_own_link else LINKS.get(rate.links[0], LINKS["logit"]),
         estimated=parts[sources[0]].estimated if len(sources) == 1 else False,
         undetermined=~np.all([part.estimable for part in parts.values()], axis=0),
     )
