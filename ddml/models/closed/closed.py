@@ -75,7 +75,10 @@ class Closed(FormulaModel):
         links: Links = None,
         design: DesignData = None,
     ) -> None:
-        observed, options = closed_histories(data, type(self).__name__), DesignOptions(time_covariates, fixed, links, design)
+        observed, options = (
+            closed_histories(data, type(self).__name__),
+            DesignOptions(time_covariates, fixed, links, design),
+        )
         names_c = _names_recapture(p, fixed)
         if names_c and c is not None:
             raise ModelError("c is both a variable of p and a formula of its own. Use p='~time + c', or else c='~1'.")
@@ -102,7 +105,10 @@ class Closed(FormulaModel):
             notes=[size.note_size],
         )
         self._build(
-            description, observed, options, lambda layout: ClosedCaptures(layout, "capture", observed.caught, observed.freq)
+            description,
+            observed,
+            options,
+            lambda layout: ClosedCaptures(layout, "capture", observed.caught, observed.freq),
         )
         self._problem = _with_term(self._problem, histories)
 

@@ -23,12 +23,15 @@ from ddml.design.strata import STATE, Variants
 from ddml.errors import ModelError, choices
 from ddml.inference.solution import Quantity
 from ddml.models.base import FormulaModel
+from ddml.models.states.abundance import abundance_by_state
 from ddml.models.states.description import of_states, state_names, warn_of_slips
 from ddml.terms.captures.data import Captures, observed_captures
 from ddml.terms.captures.recaptures import LossesAsGiven
 from ddml.terms.captures.requirements import checked_histories
 from ddml.terms.captures.transforms import Recapture
 from ddml.terms.hidden.states import StateRecaptures, movement
+
+_OF_SIZES = "N, the abundance in each state, holds only if unmarked animals are caught as often as marked ones."
 
 
 class Multistate(FormulaModel):
@@ -37,7 +40,7 @@ class Multistate(FormulaModel):
     Each letter, and each digit but 0, is a state. An animal survives by its state at the start of an interval, then
     moves, and is caught by its new state. Formulas may use ``state``, and the variables of `CJS` but ``just_caught``.
     Several starts are tried. ``llf`` and ``nobs`` are as in `CJS`. With a robust design, `p` is for one occasion in a
-    period.
+    period. ``N`` is the abundance in each state, with each capture standing for 1 / p animals.
 
     Parameters
     ----------
@@ -113,8 +116,9 @@ def _described(data: Encounters, remainder: Any, unobservable: Any) -> tuple[Des
     parameters = {rate.name: Slot(rate, by_cohort=True, variants=levels) for rate, levels in variants.items()}
     recaptures = StateRecaptures(len(names), partial(movement, remainders))
     parts = {"transforms": {"capture": Recapture()}, "terms": {"losses as given": LossesAsGiven()}}
+    derived = {"remainder": _left_over, "N": partial(abundance_by_state, names[:n_seen])}
     description = of_states(
-        "Multistate", data, parameters, recaptures, "phi", derived={"remainder": _left_over}, **parts
+        "Multistate", data, parameters, recaptures, "phi", derived=derived, notes=[_OF_SIZES], **parts
     )
     return description, recaptures
 

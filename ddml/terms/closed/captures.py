@@ -77,7 +77,11 @@ class ClosedHistories(Term[ClosedCaptures, Statistics]):
             p = Trials(*(np.hstack([one, again_in_p * other]) for one, other in _pairs(first, again)))
         else:
             p = first if "c" in design.blocks else Trials(*(one + other for one, other in _pairs(first, again)))
-        return data, {"p": p} | ({"c": Trials(again.caught[1:], again.missed[1:])} if "c" in design.blocks else {}), n_strata
+        return (
+            data,
+            {"p": p} | ({"c": Trials(again.caught[1:], again.missed[1:])} if "c" in design.blocks else {}),
+            n_strata,
+        )
 
     def evaluate(self, statistics: Statistics, reals: Reals, barrier: float) -> Evaluation:
         data, trials, n_strata = statistics
