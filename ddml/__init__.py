@@ -42,6 +42,7 @@ from ddml.models.survival.cjs import CJS
 from ddml.models.survival.seniority import Seniority
 from ddml.results.projection import asymptotic_growth
 from ddml.selection.adjusted import fit_adjusted
+from ddml.selection.closure import closure_test
 from ddml.selection.density import density_models
 from ddml.selection.deviance import analysis_of_deviance
 from ddml.selection.fit_set import fit_set
@@ -83,6 +84,7 @@ __all__ = [
     "SpatialData",
     "analysis_of_deviance",
     "asymptotic_growth",
+    "closure_test",
     "compare",
     "density_models",
     "fit_adjusted",

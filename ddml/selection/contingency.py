@@ -11,7 +11,7 @@ from ddml.data.factors import row_keys
 from ddml.data.tallies import first_and_last
 
 TESTS = ("3.SR", "3.SM", "2.CT", "2.CL")
-_LEAST_EXPECTED = 2.0
+LEAST_EXPECTED = 2.0
 
 
 class Component(NamedTuple):
@@ -21,6 +21,9 @@ class Component(NamedTuple):
     df: int
     z: float
     method: str
+
+
+NO_TEST = Component(0.0, 0, np.nan, "none")
 
 
 def tables(caught: Array, freq: Array, dots: Array | None) -> Iterator[tuple[str, int, Array]]:
@@ -51,12 +54,12 @@ def component(table: Array) -> Component:
     """The test of independence of a table with two rows, after any pooling."""
     table = table[:, table.any(axis=0)]
     if table.shape[1] < 2 or not table.any(axis=1).all():
-        return Component(0.0, 0, np.nan, "none")
+        return NO_TEST
     n_columns = table.shape[1]
-    while table.shape[1] > 2 and _expected(table).min() < _LEAST_EXPECTED:
-        table = _pooled(table)
-    expected = _expected(table)
-    if expected.min() < _LEAST_EXPECTED:
+    while table.shape[1] > 2 and expected_counts(table).min() < LEAST_EXPECTED:
+        table = pooled(table)
+    expected = expected_counts(table)
+    if expected.min() < LEAST_EXPECTED:
         pvalue = stats.fisher_exact(table.astype(np.int64))[1]
         statistic, method = float(stats.chi2.isf(np.clip(pvalue, 1e-300, 1.0), 1)), "Fisher"
     else:
@@ -69,11 +72,11 @@ def _crossed(side: Array, following: Array, animals: Array, n_occasions: int) ->
     return np.bincount(side * (n_occasions + 1) + following, animals, 2 * (n_occasions + 1)).reshape(2, -1)
 
 
-def _expected(table: Array) -> Array:
+def expected_counts(table: Array) -> Array:
     return np.outer(table.sum(axis=1), table.sum(axis=0)) / table.sum()
 
 
-def _pooled(table: Array) -> Array:
+def pooled(table: Array) -> Array:
     """The two columns with the fewest animals become one. Of equal columns, the later go first."""
     smallest, second = len(table[0]) - 1 - np.argsort(table.sum(axis=0)[::-1], kind="stable")[:2]
     merged = table.copy()

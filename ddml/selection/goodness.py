@@ -1,26 +1,32 @@
-"""The goodness of fit of the time-dependent CJS model, as in U-CARE."""
+"""The goodness of fit of the time-dependent CJS model, or of its multistate form, as in U-CARE."""
 
 import textwrap
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import pandas as pd
 from scipy.special import chdtrc, ndtr
 
+from ddml.arrays import Array
 from ddml.core.layout import class_labels
 from ddml.data.histories import Histories
+from ddml.data.views import Encounters
 from ddml.errors import ModelError, ReliabilityWarning, warn
+from ddml.models.states.description import warn_of_slips
 from ddml.results.summary import WIDTH, html_report, number
 from ddml.selection.contingency import TESTS, Component, component, tables
-from ddml.terms.captures.requirements import checked_by, single_state
+from ddml.selection.state_tables import STATE_TESTS, state_components
+from ddml.terms.captures.requirements import checked_by, checked_histories, single_state
 
 _LEVEL = 0.05
-_TRAP = "try just_caught in the formula of p, in CJS."
+_ADJUSTED = " ddml.fit_adjusted tries the cures for you."
+_TRAP = "try just_caught in the formula of p, in CJS, Pradel or POPAN." + _ADJUSTED
+_UNEQUAL = "mixture in the formula of p, in CJS, Pradel or POPAN"
 _ADVICE = {
     "transience": (
         "Newly marked animals are seen again less often than the others, which suggests transients or lower survival "
-        "of the young: try phi='~I(time > cohort)' in CJS. Pradel, POPAN and Jolly-Seber estimates are biased by it."
+        "of the young: try phi='~I(time > cohort)' in CJS, or transient='~1' in a Pradel model. Without that, Pradel, "
+        "POPAN and Jolly-Seber estimates are biased." + _ADJUSTED
     ),
     "3.SR": (
         "Newly marked and known animals differ in whether they are seen again, which suggests an effect of age or of "
@@ -28,28 +34,54 @@ _ADVICE = {
     ),
     "3.SM": (
         "Newly marked and known animals differ in when they are next seen, which suggests unequal catchability or an "
-        "effect of age on capture: try age or a covariate in p."
+        f"effect of age on capture: try age or a covariate in p, or {_UNEQUAL}.{_ADJUSTED}"
     ),
     "happy": (
         "Animals that were just caught are caught again more often, which suggests trap-happiness, or animals that "
-        "differ in catchability or presence: " + _TRAP
+        f"differ in catchability or presence: try just_caught or {_UNEQUAL}.{_ADJUSTED}"
     ),
     "shy": "Animals that were just caught are caught again less often, which suggests trap-shyness: " + _TRAP,
     "2.CT": "A capture changes the chance of the next, but not always in one direction: " + _TRAP,
     "2.CL": (
         "A capture changes the chances of capture beyond the next occasion, which suggests unequal catchability or "
-        "lasting absence from the study area: try covariates in p, or allow for it with c-hat."
+        f"lasting absence from the study area: try covariates in p, or {_UNEQUAL}, or allow for it with c-hat."
+        + _ADJUSTED
+    ),
+    "WBWA": (
+        "Where an animal was last seen says where it is seen next, which suggests that animals remember their sites or "
+        "differ in how they move: try groups or covariates in psi. Multistate has no memory, so allow for the rest "
+        "with c-hat."
+    ),
+    "transience by state": (
+        "Newly marked animals are seen again less often than the others, which suggests transients or lower survival "
+        "of the young: try phi='~state * I(time > cohort)'."
+    ),
+    "3G.Sm": (
+        "Animals that are released together differ by their past in when or whether they are seen again, which "
+        "suggests effects of age or unequal animals: try age or covariates in the formulas, or allow for it with c-hat."
+    ),
+    "M.ITEC": (
+        "A capture changes the chance of the next, which suggests a trap response, unequal catchability or a state in "
+        "which animals cannot be seen: try covariates in p or unobservable, or allow for it with c-hat."
+    ),
+    "M.LTEC": (
+        "A capture changes the chances of capture beyond the next occasion, which suggests unequal catchability or "
+        "lasting absence: try covariates in p or unobservable, or allow for it with c-hat."
     ),
 }
 
 
+_ADVICE["3G.SR"] = _ADVICE["3.SR"]
+_SIGNED = {"3.SR": "transience", "3G.SR": "transience", "2.CT": "trap_response"}
+
+
 class GoodnessOfFit:
-    """Tests 3.SR, 3.SM, 2.CT and 2.CL.
+    """Tests 3.SR, 3.SM, 2.CT and 2.CL; or with states, WBWA, 3G.SR, 3G.Sm, M.ITEC and M.LTEC.
 
     Attributes
     ----------
     statistic, df, pvalue
-        The sum of all four.
+        The sum of all the tests.
     c_hat : float
         The statistic over its degrees of freedom. Use 1 where it is less.
     table : DataFrame
@@ -57,10 +89,11 @@ class GoodnessOfFit:
     by_group : DataFrame
         The same for each group and test.
     components : DataFrame
-        A row for each group, test and time, with its signed root ``z`` and its ``method``.
+        A row for each group, test and time, with its signed root ``z`` and its ``method``. With states, the first
+        three tests have a row for each ``state`` too.
     signed : DataFrame
         ``z`` and ``pvalue`` of ``transience`` (one-sided) and ``trap_response`` (two-sided). As in U-CARE, ``z``
-        is negative for trap-happiness.
+        is negative for trap-happiness. With states there is only ``transience``.
     advice : list of str
         What each failure at the 5% level suggests.
 
@@ -74,19 +107,18 @@ class GoodnessOfFit:
     True
     """
 
-    def __init__(self, components: pd.DataFrame, groups: list[str]) -> None:
+    def __init__(self, components: pd.DataFrame, groups: list[str], tests: Sequence[str] = TESTS) -> None:
         self.components = components
-        self.table = _summed(components, ["test"]).set_index("test").reindex(list(TESTS))
+        self.table = _summed(components, ["test"]).set_index("test").reindex(list(tests))
         self.table = self.table.fillna({"statistic": 0.0, "df": 0}).astype({"df": int})
         self.by_group = _summed(components, [*groups, "test"])
         self.statistic, self.df = float(components["statistic"].sum()), int(components["df"].sum())
         self.pvalue, self.c_hat = float(chdtrc(self.df, self.statistic)), self.statistic / self.df
-        roots = [components.loc[components["test"] == test, "z"].dropna() for test in ("3.SR", "2.CT")]
-        transience, trap = (part.sum() / np.sqrt(len(part)) if len(part) else np.nan for part in roots)
-        self.signed = pd.DataFrame(
-            {"z": [transience, trap], "pvalue": [ndtr(-transience), 2 * ndtr(-abs(trap))]},
-            index=["transience", "trap_response"],
-        )
+        roots = {
+            _SIGNED[test]: components["z"][components["test"] == test].dropna() for test in tests if test in _SIGNED
+        }
+        z = pd.Series({name: part.sum() / np.sqrt(len(part)) if len(part) else np.nan for name, part in roots.items()})
+        self.signed = pd.DataFrame({"z": z, "pvalue": np.where(z.index == "transience", ndtr(-z), 2 * ndtr(-z.abs()))})
         self.advice = self._advice()
 
     def __repr__(self) -> str:
@@ -104,10 +136,11 @@ class GoodnessOfFit:
         return [f"c-hat is {self.c_hat:.2f}.", *(self.advice or ["No test finds a lack of fit at the 5% level."])]
 
     def _advice(self) -> list[str]:
-        failed, (transience, trap) = self.table["pvalue"] < _LEVEL, self.signed["pvalue"] < _LEVEL
-        direction = "happy" if self.signed["z"].iloc[1] < 0 else "shy"
-        keys = {"3.SR": "transience" if transience else None, "2.CT": direction if trap else None}
-        advice = [f"{test}: {_ADVICE[keys.get(test) or test]}" for test in TESTS if failed[test] or keys.get(test)]
+        failed, directed = self.table["pvalue"] < _LEVEL, self.signed["z"][self.signed["pvalue"] < _LEVEL]
+        keys = {"3.SR": "transience", "3G.SR": "transience by state"} if "transience" in directed else {}
+        if "trap_response" in directed:
+            keys["2.CT"] = "happy" if directed["trap_response"] < 0 else "shy"
+        advice = [f"{test}: {_ADVICE[keys.get(test, test)]}" for test in failed.index if failed[test] or test in keys]
         if self.pvalue < _LEVEL and not advice:
             advice.append("The tests fail together but none alone, which suggests overdispersion: use with_c_hat.")
         if self.c_hat > 3:
@@ -120,6 +153,8 @@ def goodness_of_fit(data: Histories, *, by: str | Sequence[str] | None = None) -
 
     The model tested has survival and capture by time, in each group. Tables with more than two columns are
     pooled until every expected count is 2 or more; a 2 x 2 table that is still sparser takes Fisher's exact test.
+    Histories with several states get the tests of Pradel, Wintrebert and Gimenez (2003), whose model has survival,
+    movement and capture by time and state.
 
     Parameters
     ----------
@@ -137,33 +172,49 @@ def goodness_of_fit(data: Histories, *, by: str | Sequence[str] | None = None) -
     >>> ddml.goodness_of_fit(ddml.load_sample(), by="sex").table.index.tolist()
     ['3.SR', '3.SM', '2.CT', '2.CL']
     """
-    observed = single_state(data, "goodness_of_fit")
-    columns = checked_by(by, observed)
-    code, dots = observed.partition(columns)[0], observed.dots(after_first=True)
-    classes = class_labels(observed, columns)
-    classes.columns = [
-        f"{name}_" if name in ("test", "time", "pvalue", *Component._fields) else name for name in columns
+    observed = checked_histories(data, "goodness_of_fit")
+    if has_states := len(names := list(observed.states())) > 1:
+        # For its check of the intervals.
+        single_state(data.collapse_states(), "goodness_of_fit")
+        warn_of_slips(observed)
+    else:
+        single_state(data, "goodness_of_fit")
+    columns, tests = checked_by(by, observed), STATE_TESTS if has_states else TESTS
+    code, classes = observed.partition(columns)[0], class_labels(observed, columns)
+    reserved = ("test", "time", "pvalue", *Component._fields, *["state"] * has_states)
+    classes.columns = [f"{name}_" if name in reserved else name for name in columns]
+    rows = [
+        (group, tests.index(test), occasion, state, *found)
+        for group in range(len(classes))
+        for test, occasion, state, found in _components(observed, code == group, names)
     ]
-    rows: list[tuple[Any, ...]] = []
-    for group in range(len(classes)):
-        members = code == group
-        found = tables(observed.caught[members], observed.freq[members], None if dots is None else dots[members])
-        rows += sorted((group, TESTS.index(test), occasion, *component(table)) for test, occasion, table in found)
-    frame = pd.DataFrame(rows, columns=["group", "test", "time", *Component._fields])
+    frame = pd.DataFrame(sorted(rows), columns=["group", "test", "time", "state", *Component._fields])
     if not frame["df"].any():
         raise ModelError(
             "No table has animals in both rows and two columns, so nothing can be tested. That takes three occasions "
             "or more, and animals that were caught several times."
         )
-    frame = frame.assign(test=np.array(TESTS)[frame["test"]], time=observed.times[frame["time"]])
-    frame.insert(5, "pvalue", _pvalues(frame))
+    state = np.array([*names, None])[frame["state"]]
+    frame = frame.assign(test=np.array(tests)[frame["test"]], time=observed.times[frame["time"]], state=state)
+    frame.insert(6, "pvalue", _pvalues(frame))
+    frame = frame if has_states else frame.drop(columns="state")
     if (frame["method"] == "Fisher").sum() > 0.5 * frame["df"].sum():
         warn(
             "Most tables are sparse, so the tests have little power and c-hat is too low. See fit.bootstrap_c_hat.",
             ReliabilityWarning,
         )
     labels = classes.iloc[frame.pop("group")].reset_index(drop=True)
-    return GoodnessOfFit(pd.concat([labels, frame], axis=1), list(classes))
+    return GoodnessOfFit(pd.concat([labels, frame], axis=1), list(classes), tests)
+
+
+def _components(data: Encounters, members: Array, names: list[str]) -> Iterator[tuple[str, int, int, Component]]:
+    freq, dots = data.freq[members], None if (all_dots := data.dots(after_first=True)) is None else all_dots[members]
+    if len(names) > 1:
+        states = np.searchsorted([0, *map(ord, names)], (data.symbols * data.caught)[members])
+        return state_components(states, freq, dots)
+    return (
+        (test, occasion, -1, component(table)) for test, occasion, table in tables(data.caught[members], freq, dots)
+    )
 
 
 def _summed(components: pd.DataFrame, keys: list[str]) -> pd.DataFrame:
