@@ -15,6 +15,7 @@ from scipy.stats import chi2
 import ddml
 from ddml.results.intervals.profiles import profile_intervals
 from ddml.results.results import fit_of
+from tests.closed import closed_study
 from tests.populations import regulated_study, robust_study, site_study, spatial_study
 
 Transients = runpy.run_path(str(Path(__file__).parents[1] / "examples" / "own_likelihood.py"))["Transients"]
@@ -63,6 +64,8 @@ CASES = {
     "RobustDesign": Case(ddml.RobustDesign, "robust", refuses=("trap", "individual")),
     "Multistate": Case(ddml.Multistate, "sites", refuses=(*ON_CAPTURE,)),
     "Origins": Case(ddml.Origins, "sites", (("young", ["Y"]),), (*ON_CAPTURE,), "gamma"),
+    "Closed": Case(ddml.Closed, "closed", refuses=("trap",), survival="c"),
+    "Huggins": Case(ddml.Closed, "closed", (("f0", None),), ("trap",), "c"),
     "CustomModel": Case(Transients, "short", refuses=(*ON_CAPTURE,)),
     "IPM": Case(ddml.IPM, "integrated", refuses=(*ON_CAPTURE,), survival="phi_adult", options=tuple(OPTIONS[:-1])),
     "DensitySCR": Case(ddml.DensitySCR, "spatial", (("entry", "~1"), ("spacing", 0.8)), survival="kappa", options=()),
@@ -93,6 +96,8 @@ def study(kind, has_losses):
         return spatial_study(rng, pool=40, shape=(8, 8), n_years=3)[0]
     if kind == "robust":
         data = robust_study(rng, N_OCCASIONS, places=3, initial=400, p=[0.2, 0.7])[0]
+    elif kind == "closed":
+        data = closed_study(rng, np.repeat([0.15, 0.55], 300)[:, None] * np.ones(6))
     elif kind == "sites":
         data = site_study(rng, N_OCCASIONS, scale=200)[0]
     else:
@@ -172,9 +177,13 @@ def check_resamples(case, keywords, fit):
         steady = ~truth.index.str.startswith(("lam", *(f"{name}." for name in problem.design.slopes)))
         assert ((refit.params - truth) / refit.bse)[steady & ~truth.index.str.contains("sd")].abs().max() < 4.5
         return
-    if case.model is ddml.POPAN:
+    if (
+        never := {ddml.POPAN: "N.Intercept", ddml.Closed: "f0.Intercept"}.get(case.model)
+        if "f0" not in keywords
+        else None
+    ):
         # Its coefficient is for the animals never caught, and it is the superpopulation that stays.
-        truth["N.Intercept"] = np.log(np.exp(truth["N.Intercept"]) + fit.model.histories.n_animals - drawn.n_animals)
+        truth[never] = np.log(np.exp(truth[never]) + fit.model.histories.n_animals - drawn.n_animals)
     assert -1e-3 < 2 * (refit.llf - refit.model.loglike(truth)) < chi2.isf(1e-4, len(truth))
 
 

@@ -99,6 +99,7 @@ def parser() -> argparse.ArgumentParser:
     analyze = command("analyze", "rank Pradel models, estimate their rates, and test for density dependence", 499)
     for reporting in (demo, analyze):
         reporting.add_argument("--report", metavar="OUT.html", help="also write one self-contained page, with plots")
+    analyze.add_argument("--closed", action="store_true", help="instead rank closed models, and average their N")
     _add_reading(analyze)
     fit = command("fit", "fit one model", 499)
     _add_reading(fit)

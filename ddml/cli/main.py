@@ -24,6 +24,7 @@ from ddml.interrupts import INTERRUPTED
 from ddml.models.density.joint import JointPradel
 from ddml.models.open.jolly_seber import JollySeber
 from ddml.report.analysis import analyze
+from ddml.report.closed import analyze_closed
 from ddml.report.page import html_page
 from ddml.report.sections import Section, as_json
 from ddml.report.single_fit import report_data, report_fit
@@ -132,6 +133,8 @@ def _sections(options: argparse.Namespace) -> Iterator[Section]:
     source = f"Read from {options.file}"
     if options.command == "describe":
         return report_data(load, source)
+    if options.command == "analyze" and options.closed:
+        return analyze_closed(load, source)
     if options.command == "analyze":
         return analyze(load, source, options.n_boot if "chose_n_boot" in options else None, options.seed, options.site)
     intervals = {"method": options.ci, "n_boot": options.n_boot, "seed": options.seed}

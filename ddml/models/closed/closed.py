@@ -5,11 +5,12 @@ from __future__ import annotations
 import re
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from ddml.core.building import DesignData, DesignOptions, Fixed, Links, TimeCovariates
+from ddml.core.fit import Fit
 from ddml.core.layout import Layout, Slot
 from ddml.core.problem import Description, Problem, Search
 from ddml.data.histories import Histories
@@ -20,12 +21,16 @@ from ddml.design.specification import Specification
 from ddml.design.strata import MIXTURE, Strata, Variants
 from ddml.errors import ModelError
 from ddml.models.base import FormulaModel, given
+from ddml.results.plotting import plot_fit
 from ddml.terms.captures.recaptures import LossesAsGiven, history_scores
 from ddml.terms.closed import response, size
 from ddml.terms.closed.captures import ClosedCaptures, ClosedHistories, draw_closed
 from ddml.terms.closed.requirements import closed_histories, contradiction
 from ddml.terms.closed.response import RECAPTURE
 from ddml.terms.combinations import INDIVIDUAL
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 _P = Parameter("p", "occasion", links=BOUNDED_LINKS, is_detection=True)
 _F0 = Parameter("f0", "none", is_chance=False, links=("log",))
@@ -103,6 +108,7 @@ class Closed(FormulaModel):
             requirements=[size.require_information],
             checks=[size.check_size],
             notes=[size.note_size],
+            plot=_plot,
         )
         self._build(
             description,
@@ -135,6 +141,18 @@ def _parameters(data: Encounters, has_recaptures: bool) -> dict[str, Slot]:
         "c": Slot(replace(_P, name="c", timing="end"), hidden=(MIXTURE, INDIVIDUAL)),
         "f0": Slot(_F0, in_histories=False),
     }
+
+
+def _plot(fit: Fit[Any], name: str, x: str | None, subset: str | None, alpha: float, ax: Axes | None) -> Axes:
+    """Recapture without a formula is drawn by that of p."""
+    blocks = fit.problem.design.blocks
+    if name != "c" or "c" in blocks:
+        return plot_fit(fit, name, x, subset, alpha, ax)
+    if RECAPTURE in blocks["p"].spec.names:
+        subset = "c == 1" if subset is None else f"c == 1 and ({subset})"
+    axes = plot_fit(fit, "p", x, subset, alpha, ax)
+    axes.set_ylabel("Recapture probability (c)")
+    return axes
 
 
 def _names_recapture(formula: str, fixed: Fixed) -> bool:
