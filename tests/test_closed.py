@@ -148,7 +148,13 @@ def test_a_dot_is_an_occasion_without_effort_and_intervals_of_0_are_one_period()
 
 @pytest.mark.parametrize("f0", ["~1", None])
 def test_a_size_that_the_data_do_not_determine_is_not_given(f0, mice):
-    for data, options in ((mice, {"p": "~time", "c": "~1"}), (histories({"100": -10, "010": -12, "001": -15}), {})):
+    rising, falling = histories({"100": -10, "010": -12, "001": -15}), {"100": 40, "010": 20, "001": 10}
+    for data, options in (
+        (mice, {"p": "~time", "c": "~1"}),
+        (rising, {}),
+        (histories({text: -count for text, count in falling.items()}), {"p": "~time"}),
+        (histories(falling), {"p": "~time + c"}),
+    ):
         with pytest.warns(ddml.ReliabilityWarning, match="do not determine N"):
             assert ddml.Closed(data, f0=f0, **options).fit().estimates("N")["estimate"].isna().all()
 
@@ -270,7 +276,7 @@ def test_the_report_averages_the_usual_set_and_its_code_repeats_it(pooled, tmp_p
     ("rows", "words"),
     [
         ("111,9,a\n110,4,a\n011,5,b\n101,3,b\n100,1,a\n", "14 animals of site a (95% interval 14 to"),
-        ("100,9,a\n010,9,a\n001,9,a\n", "No closed model could"),
+        ("100,5,a\n010,9,a\n001,12,a\n", "No closed model could"),
     ],
 )
 def test_the_report_of_poor_data_says_what_it_can(rows, words, tmp_path, capsys):

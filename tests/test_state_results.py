@@ -140,7 +140,11 @@ def test_each_capture_stands_for_one_over_p_animals(study, fit):
 def test_abundance_needs_the_capture_of_new_animals(study, fit):
     design = ddml.Multistate.design_data(study.data)
     design["p"]["site"] = design["p"]["state"]
-    for options in ({"p": "~site", "design": design}, {"p": "~state", "fixed": {"phi": {"age == 3": 0.68}}}):
+    for options in (
+        {"p": "~site", "design": design},
+        {"p": "~state", "design": design},
+        {"p": "~state", "fixed": {"phi": {"age == 3": 0.68}}},
+    ):
         sizes = ddml.Multistate(study.data, phi="~state", **options).fit().estimates("N")
         np.testing.assert_allclose(sizes[["estimate", "se"]], fit.estimates("N")[["estimate", "se"]], rtol=0.03)
     with pytest.warns(ddml.ReliabilityWarning, match="newly marked"):

@@ -24,7 +24,7 @@ class Population(NamedTuple):
 
 
 def population(rng, n_states, size, n_times, places=1, memory=0.0, transients=0.0, response=0.0):
-    """Births in each state are Poisson about its realised size. `memory` is the chance of going back to the last site."""
+    """Births in each state are Poisson about its realised size. With the chance `memory`, a move is back."""
     states, moves = np.repeat(np.arange(n_states), size)[:, None], MOVES[n_states].cumsum(axis=1)
     for t in range(1, n_times):
         now = states[:, -1]

@@ -70,7 +70,7 @@ def averaged(parts: Sequence[Estimates], weights: Array, name: str) -> Estimates
 def averaged_covariance(quantities: Mapping[str, Sequence[Estimates]], weights: Array) -> pd.DataFrame:
     """The mean of the models' covariances, plus the covariance of their estimates. Its diagonal is that of `averaged`.
 
-    Each model has errors of its own, and one more for its distance from the average, so the result is a true covariance.
+    Each model has errors of its own, and one more for its distance from the average, so that this is a covariance.
     """
     widths = np.max([[part.cov_root.shape[1] for part in parts] for parts in quantities.values()], axis=0)
     averages = {}

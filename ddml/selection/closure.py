@@ -80,8 +80,8 @@ class ClosureTest:
         failed, advice = self.table["pvalue"] < _LEVEL, []
         if failed[_OTIS]:
             advice.append(
-                "Otis: An animal's captures lie closer together than chance would have them, which suggests that animals "
-                "came or went. A response to capture, or capture that changes with time, can do that too."
+                "Otis: An animal's captures lie closer together than chance would have them, which suggests that "
+                "animals came or went. A response to capture, or capture that changes with time, can do that too."
             )
         if failed[_OVERALL]:
             signs = [word for word, tests in (("additions", _ADDITIONS), ("losses", _LOSSES)) if failed[tests[0]]]

@@ -127,7 +127,7 @@ def _with_term(problem: Problem[ClosedCaptures], histories: ClosedHistories) -> 
     """It is added after the options, since it sums over any hidden classes itself, and has its own barrier."""
     description = problem.description
     n_classes = getattr(description.transforms.get("classes"), "n_classes", 1)
-    terms = {"histories": replace(histories, n_classes=n_classes), "losses as given": LossesAsGiven()}
+    terms: dict[str, Any] = {"histories": replace(histories, n_classes=n_classes), "losses as given": LossesAsGiven()}
     guarded = [name for name in description.search.guarded if name not in ("p", "c", "pi", "f0")]
     search = replace(description.search, guarded=guarded)
     return replace(problem, description=replace(description, terms=terms, search=search))

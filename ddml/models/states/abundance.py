@@ -56,14 +56,14 @@ def _chances(problem: Problem[Captures], cells: Cells) -> Callable[[Array], Arra
     if np.all(block.index[cells.position, strata] < block.n_rows):
         return lambda points: problem.design.rows("p", points)[:, block.index[cells.position, strata]]
     # Each cohort has its own cells, which begin only after its release.
-    spec, variables = block.spec, block.spec.variables
-    names = dict.fromkeys([*spec.names, *[FIX] * variables.has_fix_column])
-    of_cohorts = [name for name in names if variables.needs([name], "p").cohort and not variables.is_individual(name)]
-    known = dict.fromkeys([*(name for name in names if name not in of_cohorts), "time", STATE])
-    rows = pd.DataFrame({name: np.asarray(variables.column(name, cells)) for name in known})
-    groups = {name: np.asarray(variables.data.column(name)[cells.animal]) for name in variables.data.groups}
+    variables = block.spec.variables
+    rows = pd.DataFrame({name: np.asarray(variables.data.column(name)[cells.animal]) for name in variables.data.groups})
+    rows["time"] = layout.times[variables.occasions[cells.position]]
+    rows[STATE] = np.array(variables.variants.levels[STATE])[cells.variant[STATE]]
     try:
-        rows = rows.assign(**{name: from_design(block, rows.assign(**groups), name) for name in of_cohorts})
+        for name in [name for name in (*block.spec.names, *[FIX] * variables.has_fix_column) if name not in rows]:
+            is_of_cohorts = variables.needs([name], "p").cohort and not variables.is_individual(name)
+            rows[name] = from_design(block, rows, name) if is_of_cohorts else np.asarray(variables.column(name, cells))
         p = quantities.predicted(problem.design, "p", rows, ["p"], lambda reals: reals["p"])
     except ModelError:
         warn(

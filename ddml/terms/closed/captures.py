@@ -19,7 +19,6 @@ from ddml.design.design import Design, Reals
 from ddml.likelihoods.by_history import TINY
 from ddml.likelihoods.closed_captures import Trials, ever_caught, first_captures, given_caught, never_caught
 from ddml.likelihoods.terms import Evaluation
-from ddml.likelihoods.traced import log_sum_exp
 from ddml.terms.captures.data import Captures, signs
 from ddml.terms.captures.draws import draw_categories
 from ddml.terms.captures.recaptures import saturated_histories
@@ -127,8 +126,8 @@ class ClosedHistories(Term[ClosedCaptures, Statistics]):
         n_strata = data.layout.n_strata
         seen = class_mean(ever_caught(chances(reals, n_strata)[0])[0], reals)
         shares = reals.get("shares", np.ones(seen.shape))
-        logs = _log_weights(data, np.log(_cells(reals, n_strata)), np.log(shares + TINY))
-        return log_sum_exp(logs, 1) - np.log(seen)[:, 0, data.distinct.stratum]
+        logs = _mixed(data, np.log(_cells(reals, n_strata)), np.log(shares + TINY))[0]
+        return logs - np.log(seen)[:, 0, data.distinct.stratum]
 
     def saturated(self, data: ClosedCaptures) -> float:
         return saturated_histories(data) + self.has_f0 * float(gammaln(data.total + 1).sum())
@@ -182,21 +181,28 @@ def _cells(reals: Reals, n_strata: int) -> Array:
     return cells + TINY
 
 
-def _log_weights(data: ClosedCaptures, log_cells: Array, log_shares: Array) -> Array:
-    """The log of each class's share times its chance of each history, by (batch, class, history)."""
+def _mixed(data: ClosedCaptures, log_cells: Array, log_shares: Array) -> tuple[Array, Array]:
+    """The log chance of each history, and given it, the chance of each class, by (batch, class, history)."""
     logs = (data.factors @ log_cells.reshape(len(log_cells), -1).T).T
-    return logs.reshape(*log_shares.shape[:2], -1) + log_shares[:, :, data.distinct.stratum]
+    logs = logs.reshape(*log_shares.shape[:2], -1) + log_shares[:, :, data.distinct.stratum]
+    top = logs.real.max(axis=1, keepdims=True)
+    totals = (weights := np.exp(logs - top)).sum(axis=1, keepdims=True)
+    return (_log(totals) + top)[:, 0], weights / totals
+
+
+def _log(values: Array) -> Array:
+    """Under a complex step the first derivative is all that counts, and it is far cheaper than a complex log."""
+    logs = np.log(values.real)
+    return logs + 1j * (values.imag / values.real) if np.iscomplexobj(values) else logs
 
 
 def _of_classes(data: ClosedCaptures, reals: Reals, barrier: float) -> Evaluation:
     """The gradient is that of one class, with each animal counted by the chance that it belongs there."""
     animals, n_strata, shares = data.distinct.animals, data.layout.n_strata, reals["shares"] + TINY
-    log_cells, log_shares = np.log(cells := _cells(reals, n_strata)), np.log(shares)
-    logs = _log_weights(data, log_cells, log_shares)
-    top = logs.real.max(axis=1, keepdims=True)
-    totals = (weights := np.exp(logs - top)).sum(axis=1, keepdims=True)
-    counts = (data.factors_by_cell @ (weights * (animals / totals)).reshape(len(cells), -1).T).T.reshape(cells.shape)
-    llf, members = (np.log(totals.real) + top)[:, 0] @ animals, counts[:, 0, 0, 0] + counts[:, 1, 0, 0]
+    log_cells, log_shares = _log(cells := _cells(reals, n_strata)), _log(shares)
+    logs, weights = _mixed(data, log_cells, log_shares)
+    counts = (data.factors_by_cell @ (weights * animals).reshape(len(cells), -1).T).T.reshape(cells.shape)
+    llf, members = logs.real @ animals, counts[:, 0, 0, 0] + counts[:, 1, 0, 0]
     members = members.reshape(shares.shape)
     if barrier:
         # Any class may lack animals in any cell, so each that is not fixed at a limit gets the count.
@@ -213,4 +219,4 @@ def _of_classes(data: ClosedCaptures, reals: Reals, barrier: float) -> Evaluatio
     else:
         gradient["p"][:, 1:, -n_strata:] += slopes[:, 1:, 1]
     # A history that no class can give has only the tiny chance that keeps the logs finite.
-    return np.where(top.min(axis=(1, 2)) > np.log(TINY), llf, -np.inf), gradient
+    return np.where(logs.real.min(axis=1) > np.log(TINY) + 10, llf, -np.inf), gradient

@@ -8,7 +8,6 @@ import pandas as pd
 from ddml.core import quantities
 from ddml.core.problem import Fitted, Problem
 from ddml.design.layout import Layout
-
 from ddml.inference.solution import Quantity
 from ddml.terms.closed.captures import ClosedCaptures
 

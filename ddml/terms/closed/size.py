@@ -9,10 +9,11 @@ from ddml.core.problem import Doubt, Fitted, Problem, Starts
 from ddml.design.links import LINKS
 from ddml.errors import ModelError, ReliabilityWarning, listing
 from ddml.inference.estimates import BOUNDARY, CONFOUNDED
+from ddml.inference.sensitivities import GroupedRows
 from ddml.inference.solution import Quantity
 from ddml.inference.status import Range
-from ddml.likelihoods.closed_captures import ever_caught
-from ddml.terms.closed.captures import ClosedCaptures
+from ddml.likelihoods.closed_captures import ever_caught, first_captures
+from ddml.terms.closed.captures import ClosedCaptures, chances
 from ddml.terms.hidden.classes import class_mean
 
 
@@ -31,7 +32,7 @@ def size(fit: Fitted[ClosedCaptures], name: str) -> Quantity:
         odds = _odds_of_no_capture(problem, fit.point[None])[0]
         errors = np.diag(np.sqrt(np.nan_to_num((animals * odds * (1 + odds)) @ groups)))
     labels = layout.labels(None, layout.histories.groups)
-    return Quantity(labels, sizes, Range(lower=caught), LINKS["log"], floor=caught, outside_errors=errors)
+    return Quantity(labels, sizes, Range(lower=caught), LINKS["log"], caught, outside_errors=errors, null=_null(fit))
 
 
 def starts(problem: Problem[ClosedCaptures], caution: int | None, earlier: Starts) -> Starts:
@@ -77,8 +78,31 @@ def note_size(fit: Fitted[ClosedCaptures]) -> Iterator[str]:
     assert sizes.floor is not None
     if np.any((sizes.status == BOUNDARY) & (sizes.values <= sizes.floor + 0.5)):
         yield "N is estimated as the number caught. For its interval, use estimates('N', method='profile')."
-    if f0 is not None and 0 < f0.n_free and f0.n_rows < fit.problem.layout.n_strata:
+    if f0 is not None and f0.n_free > 0 and f0.n_rows < fit.problem.layout.n_strata:
         yield "Groups share f0, the number never caught. To give each its own, name the groups in f0."
+
+
+def _null(fit: Fitted[ClosedCaptures]) -> Array | None:
+    """The directions that first captures leave open, in the groups where recaptures say nothing of them.
+
+    That is so if no animal was released, or if a response to capture is infinite. The full likelihood still rises
+    toward f0 = 0 there, which would pass for a count of every animal.
+    """
+    problem, n_strata, again = fit.problem, fit.problem.layout.n_strata, fit.problem.data.trials[1]
+    caught, missed = again.caught.sum(axis=0), again.missed.sum(axis=0)
+    is_silent = caught * missed == 0 if "c" in problem.design.blocks["p"].spec.names else caught + missed == 0
+    if "f0" not in problem.design.blocks or not is_silent.any():
+        return None
+
+    def expected(points: Array) -> Array:
+        values = problem.values(points)
+        p, c = chances(values, n_strata)
+        firsts = class_mean(first_captures(p) * (problem.data.total.mean() + values["f0"]), values)
+        return np.hstack([part.reshape(len(points), -1) for part in (firsts, c * ~is_silent)])
+
+    generic = fit.solution.generic
+    found = GroupedRows.of(expected, problem.blocks, problem.cost, generic).null_space(generic)
+    return np.hstack([fit.solution.null, found])
 
 
 def _odds_of_no_capture(problem: Problem[ClosedCaptures], points: Array) -> Array:
