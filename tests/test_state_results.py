@@ -149,3 +149,10 @@ def test_abundance_needs_the_capture_of_new_animals(study, fit):
         np.testing.assert_allclose(sizes[["estimate", "se"]], fit.estimates("N")[["estimate", "se"]], rtol=0.03)
     with pytest.warns(ddml.ReliabilityWarning, match="newly marked"):
         assert ddml.Multistate(study.data, p="~Age").fit().estimates("N")["estimate"].isna().all()
+
+
+def test_abundance_in_a_robust_design_begins_with_the_first_period():
+    study = population(np.random.default_rng(0), 2, 500, 3, places=2)
+    sizes = ddml.Multistate(study.data, phi="~state", p="~state").fit().estimates("N")
+    assert np.abs((sizes["estimate"] - study.sizes().ravel()) / sizes["se"]).max() < 3
+    assert (sizes["se"] < 0.1 * sizes["estimate"]).all()

@@ -45,22 +45,22 @@ def population(rng, n_states, size, n_times, places=1, memory=0.0, transients=0.
     return Population(ddml.Histories(counts, (([0] * (places - 1) + [1]) * n_times)[:-1]), states)
 
 
-def multistate(n_states, size, n_times, rng, places=1):
-    study, moves = population(rng, n_states, size, n_times, places), MOVES[n_states]
+def multistate(n_states, size, n_times, rng):
+    study, moves = population(rng, n_states, size, n_times), MOVES[n_states]
     fit = ddml.Multistate(study.data, phi="~state", p="~state").fit()
     truths = {
         "phi": SURVIVAL[:n_states],
         "p": CAPTURE[:n_states],
         "psi": moves[~np.eye(n_states, dtype=bool)],
         "remainder": moves.diagonal(),
-        "N": study.sizes()[places == 1 :].ravel(),
+        "N": study.sizes()[1:].ravel(),
     }
     return {name: covers(fit.estimates(name), truth) for name, truth in truths.items()}
 
 
-def origins(size, n_times, rng, places=1):
+def origins(size, n_times, rng):
     """The rates are by time, since they follow the sizes. Each is judged against its expectation, given those."""
-    study = population(rng, 2, size, n_times, places)
+    study = population(rng, 2, size, n_times)
     formulas = {"gamma": "~state * time", "origin": "~ -1 + state:from_state:time"}
     fit, sizes = ddml.Origins(study.data, **formulas).fit(), study.sizes()
     # By (interval, state, origin), with the outside last.
@@ -81,20 +81,17 @@ def fit_tests(n_states, size, rng, aimed_at=None, **flaws):
     return {test: Rejects(pvalue < 0.05) for test, pvalue in pvalues.items()}
 
 
+def power(scenario, aimed_at, **flaws):
+    return Study("goodness_of_fit", scenario, partial(fit_tests, 2, 300, aimed_at=aimed_at, **flaws), n_sets=100)
+
+
 STUDIES = [
     Study("Multistate", "3 sites of 200 animals, 6 occasions", partial(multistate, 3, 200, 6)),
     Study("Multistate", "2 sites of 60 animals, 6 occasions", partial(multistate, 2, 60, 6)),
-    Study("Multistate", "2 sites of 150 animals, 4 periods of 2", partial(multistate, 2, 150, 4, places=2)),
     Study("Origins", "2 sites of 400 animals, 5 occasions", partial(origins, 400, 5)),
-    Study("Origins", "2 sites of 200 animals, 4 periods of 2", partial(origins, 200, 4, places=2)),
     Study("goodness_of_fit", "3 sites of 1,000 animals, 7 occasions", partial(fit_tests, 3, 1000)),
-    Study("goodness_of_fit", "3 sites of 150 animals", partial(fit_tests, 3, 150)),
-    Study("goodness_of_fit", "2 sites of 300 animals", partial(fit_tests, 2, 300)),
-    Study("goodness_of_fit", "the same, and 30% go back", partial(fit_tests, 2, 300, aimed_at="WBWA", memory=0.3)),
-    Study("goodness_of_fit", "the same, 30% transients", partial(fit_tests, 2, 300, aimed_at="3G.SR", transients=0.3)),
-    Study(
-        "goodness_of_fit",
-        "the same, p 0.2 higher after a capture",
-        partial(fit_tests, 2, 300, aimed_at="M.ITEC", response=0.2),
-    ),
+    Study("goodness_of_fit", "3 sites of 150 animals, 7 occasions", partial(fit_tests, 3, 150)),
+    power("2 sites of 300 animals, of which 30% go back", "WBWA", memory=0.3),
+    power("2 sites of 300 animals, 30% transients", "3G.SR", transients=0.3),
+    power("2 sites of 300 animals, p 0.2 higher after a capture", "M.ITEC", response=0.2),
 ]
