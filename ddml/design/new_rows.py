@@ -108,11 +108,8 @@ def _competing(block: Block, frame: pd.DataFrame) -> NewRows:
     """Chances on the multinomial logit scale. Each row is set among its rivals: the other destinations, or times."""
     rivals, owner, is_own = _rivals(block, frame.reset_index(drop=True))
     fixed, predictors, estimable = _linear(block, rivals)
-    free, members = (
-        np.isnan(fixed),
-        sparse.csr_array((np.ones(len(owner)), (owner, np.arange(len(owner)))), (len(frame), len(owner))),
-    )
-    budget, is_remainder = 1 - members @ np.nan_to_num(fixed), members @ is_own == 0
+    members = sparse.csr_array((np.ones(len(owner)), (owner, np.arange(len(owner)))), (len(frame), len(owner)))
+    free, budget, is_remainder = np.isnan(fixed), 1 - members @ np.nan_to_num(fixed), members @ is_own == 0
 
     def values(coordinates: Array) -> Array:
         odds = np.zeros((len(owner), len(coordinates)), coordinates.dtype)
@@ -144,10 +141,8 @@ def _rivals(block: Block, frame: pd.DataFrame) -> tuple[pd.DataFrame, Array, Arr
             times = _numbers(frame, key) if key in frame else np.full(len(frame), levels[0])
         own, used = with_levels(times, pd.Index(levels), key).codes, np.ones((len(frame), len(levels)), dtype=bool)
     owner, place = np.nonzero(used)
-    rivals, is_own = (
-        frame.iloc[owner].assign(**{key: np.array(levels)[place]}).reset_index(drop=True),
-        place == own[owner],
-    )
+    rivals = frame.iloc[owner].assign(**{key: np.array(levels)[place]}).reset_index(drop=True)
+    is_own = place == own[owner]
     for name in dict.fromkeys([*spec.names, *[FIX] * variables.has_fix_column]):
         if name != key and _differs_among_rivals(block, name, key):
             if key == "time" and variables.follows_time(name):
@@ -160,8 +155,8 @@ def _rivals(block: Block, frame: pd.DataFrame) -> tuple[pd.DataFrame, Array, Arr
 
 def _differs_among_rivals(block: Block, name: str, key: str) -> bool:
     cells, variables = block.classes, block.spec.variables
-    if name in variables.variants.levels:
-        return False
+    if name == FIX or name in variables.variants.levels:
+        return name == FIX
     if variables.is_individual(name) and name not in variables.data.covariates and key == "time":
         raise ModelError(f"{name} changes with time, so {block.parameter.name} has no prediction. Use estimates.")
     places = [codes for variant, codes in cells.variant.items() if variant != key] + [cells.position] * (key != "time")
@@ -170,7 +165,7 @@ def _differs_among_rivals(block: Block, name: str, key: str) -> bool:
     n_sets, n_values = (
         len(distinct_rows(keys, len(cells))[1]) for keys in (same_set, [*same_set, variables.column(name, cells)])
     )
-    return name == FIX or n_values > n_sets
+    return n_values > n_sets
 
 
 def _column(block: Block, frame: pd.DataFrame, name: str) -> Column:

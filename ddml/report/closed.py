@@ -11,7 +11,7 @@ import pandas as pd
 
 from ddml.data.histories import Histories
 from ddml.data.views import Encounters
-from ddml.errors import ModelError, ReliabilityWarning, label, listing
+from ddml.errors import DesignWarning, ModelError, ReliabilityWarning, label, listing
 from ddml.inference.estimates import BOUNDARY, COLUMNS, CONFOUNDED
 from ddml.models.closed.closed import Closed
 from ddml.report.sections import Section
@@ -22,6 +22,8 @@ from ddml.selection.model_set import ModelSet, compare, table_text, unconverged
 
 _EFFECTS = {"t": "time", "b": "c", "h": "mixture"}
 _MOST_GROUPS, _FEWEST_FOR_CLASSES, _NOTABLE_WEIGHT = 6, 4, 0.05
+_UNDETERMINED = "With such a model, these data do not determine N. If it is the true one, N may be far larger."
+_NOT_CLOSED = "A test rejects closure. Unequal capture can cause that, but if animals came or went, N is biased."
 
 
 def analyze_closed(load: Callable[[], Histories], source: str) -> Iterator[Section]:
@@ -33,7 +35,7 @@ def analyze_closed(load: Callable[[], Histories], source: str) -> Iterator[Secti
         data = _prepared(section, data)
     yield section
 
-    section, is_open = Section("Closure"), False
+    section, caveats = Section("Closure"), list[str]()
     with section.attempt():
         tests = closure_test(data, by=data.groups)
         section.say(
@@ -42,15 +44,15 @@ def analyze_closed(load: Callable[[], Histories], source: str) -> Iterator[Secti
         section.show(repr(tests))
         section.code.append("print(ddml.closure_test(data, by=data.groups))")
         totals = {name: getattr(tests, name) for name in ("statistic", "df", "pvalue", "advice")}
-        section.facts["closure"], is_open = (
-            totals | {"tests": tests.table.reset_index(names="test")},
-            bool(tests.advice),
-        )
+        section.facts["closure"] = totals | {"tests": tests.table.reset_index(names="test")}
+        caveats += [_NOT_CLOSED] * bool(tests.advice)
     yield section
 
     section, models = Section("Closed models"), None
     with section.attempt():
         models = _ranked(section, data)
+        if undetermined := [name for name, reason in section.facts["left_out"].items() if reason == _UNDETERMINED]:
+            caveats.append(f"N could be far larger under {listing(undetermined, 9)}, which these data cannot estimate.")
     yield section
 
     section, sizes = Section("Abundance"), None
@@ -62,7 +64,7 @@ def analyze_closed(load: Callable[[], Histories], source: str) -> Iterator[Secti
     yield section
 
     section = Section("Conclusion")
-    section.facts["conclusion"] = _conclusion(sizes, models, is_open)
+    section.facts["conclusion"] = _conclusion(sizes, models, caveats)
     section.say(section.facts["conclusion"])
     yield section
 
@@ -83,10 +85,9 @@ def _prepared(section: Section, data: Histories) -> Histories:
 
 def _ranked(section: Section, data: Histories) -> ModelSet:
     """Each set of the three effects. With groups, each has its own f0, and the best model is also tried by group."""
-    groups = ":".join(
-        name if name.isidentifier() else f"`{name}`" for name in data.groups if data.to_frame()[name].nunique() > 1
-    )
-    f0, effects = f"~ -1 + {groups}" if groups else "~1", "tbh" if data.n_occasions >= _FEWEST_FOR_CLASSES else "tb"
+    frame, effects = data.to_frame(), "tbh" if data.n_occasions >= _FEWEST_FOR_CLASSES else "tb"
+    groups = [name if name.isidentifier() else f"`{name}`" for name in data.groups if frame[name].nunique() > 1]
+    f0 = "~" + " * ".join(groups or ["1"])
     formulas = {
         "M" + ("".join(chosen) or "0"): "~" + (" + ".join(_EFFECTS[effect] for effect in chosen) or "1")
         for size in range(len(effects) + 1)
@@ -100,28 +101,17 @@ def _ranked(section: Section, data: Histories) -> ModelSet:
         raise ModelError(next(iter(left_out.values())))
     if groups:
         best = min(fits, key=lambda name: fits[name].aicc)
-        by_group = f"{formulas[best]} + {' + '.join(groups.split(':')) if '`' not in groups else groups}"
-        _add_fit(fits, left_out, f"{best} by group", partial(Closed, data, p=by_group.replace("~1 + ", "~"), f0=f0))
+        by_group = " + ".join([formulas[best], *groups]).replace("~1 + ", "~", 1)
+        _add_fit(fits, left_out, f"{best} by group", partial(Closed, data, p=by_group, f0=f0))
     with warnings.catch_warnings(action="ignore"):
         models = compare(fits)
     section.say(
         "Capture may differ by time (t), between first captures and recaptures (b), and between two hidden classes of "
         "animals (h). The models are ranked by AICc."
     )
-    columns = {
-        "n_params": "parameters",
-        "llf": "log-likelihood",
-        "criterion": "AICc",
-        "delta": "delta",
-        "weight": "weight",
-    }
-    table = (
-        models.table[["model", *columns]]
-        .rename(columns=columns)
-        .round(2)
-        .assign(weight=models.table["weight"].round(3))
-    )
-    section.show(table_text(models, list(columns)), table)
+    table = models.table.drop(columns="deviance").round({"llf": 2, "criterion": 2, "delta": 2, "weight": 3})
+    titles = {"n_params": "parameters", "llf": "log-likelihood", "criterion": "AICc"}
+    section.show(table_text(models, list(table)[1:]), table.rename(columns=titles))
     formulas = {name: fit.model.formulas["p"] for name, fit in models.fits.items()}
     section.facts |= {"models": models.table.assign(p=list(formulas.values())), "left_out": left_out}
     for reason in dict.fromkeys(left_out.values()):
@@ -142,13 +132,15 @@ def _ranked(section: Section, data: Histories) -> ModelSet:
 
 def _add_fit(fits: dict[str, Results], left_out: dict[str, str], name: str, model: Callable[[], Closed]) -> None:
     with warnings.catch_warnings(action="ignore", category=ReliabilityWarning):
+        # Groups that do not occur together leave columns of f0 to drop.
+        warnings.simplefilter("ignore", DesignWarning)
         try:
             fit = model().fit()
         except ModelError as error:
             left_out[name] = str(error)
             return
     if np.any(fit_of(fit).estimates("N").status == CONFOUNDED):
-        left_out[name] = "With such a model, these data do not determine N. If it is the true one, N may be far larger."
+        left_out[name] = _UNDETERMINED
     else:
         fits[name] = fit
 
@@ -159,11 +151,10 @@ def _describe_sizes(section: Section, models: ModelSet) -> pd.DataFrame:
     section.code += ['print(models.average("N"))']
     section.say("N from each model, and averaged by the weights. The 95% intervals are lognormal.")
     if (at_catch := (average["status"] == BOUNDARY).to_numpy()).any():
-        profile = models.best.estimates("N", method="profile")
-        average.loc[at_catch, "lower"] = profile["lower"][at_catch]
-        average.loc[at_catch, "upper"] = np.maximum(profile["upper"], average["estimate"])[at_catch]
-        section.say(f"Where N is on a boundary it has no error, so the average takes the profile interval of {best}.")
-        section.code += ['print(models.best.estimates("N", method="profile"))']
+        weights = models.table.set_index("model")["weight"].loc[lambda weights: weights > _NOTABLE_WEIGHT]
+        ends = [models.fits[name].estimates("N", method="profile")[["lower", "upper"]] for name in weights.index]
+        average.loc[at_catch, ["lower", "upper"]] = np.average(ends, axis=0, weights=weights)[at_catch]
+        section.say("On a boundary N has no error, so its average takes the mean profile interval of the best models.")
     each = each.reset_index(names="model_" if "model" in each else "model")
     table = pd.concat([each, average.assign(**{each.columns[0]: "average"})], ignore_index=True).round(1)
     section.show(table.to_string(index=False, na_rep="-"), table)
@@ -180,7 +171,7 @@ def _plot_capture(fit: Results, ax: Any) -> None:
     fit.plot("p", ax=ax).set_ylim(0, 1.02)
 
 
-def _conclusion(sizes: pd.DataFrame | None, models: ModelSet | None, is_open: bool) -> str:
+def _conclusion(sizes: pd.DataFrame | None, models: ModelSet | None, caveats: list[str]) -> str:
     if sizes is None or models is None:
         return "No closed model could estimate the size of this population. The sections above say why."
     parts = []
@@ -190,6 +181,4 @@ def _conclusion(sizes: pd.DataFrame | None, models: ModelSet | None, is_open: bo
         parts.append(f"{estimate} animals{f' of {group}' * bool(group)} (95% interval {lower} to {upper})")
     text = f"Averaged over {len(models)} model(s), the population holds {'; and '.join(parts)}."
     text += f" The best model is {next(iter(models.fits))}, with {models.table['weight'][0]:.0%} of the weight."
-    if is_open:
-        text += " A test rejects closure. Unequal capture can cause that, but if animals came or went, N is biased."
-    return text
+    return " ".join([text, *caveats])

@@ -69,8 +69,6 @@ _ADVICE = {
         "lasting absence: try covariates in p or unobservable, or allow for it with c-hat."
     ),
 }
-
-
 _ADVICE["3G.SR"] = _ADVICE["3.SR"]
 _SIGNED = {"3.SR": "transience", "3G.SR": "transience", "2.CT": "trap_response"}
 
