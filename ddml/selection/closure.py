@@ -20,7 +20,7 @@ from ddml.terms.closed.requirements import closed_histories
 
 _OTIS, _OVERALL = "Otis", "Stanley-Burnham"
 _ADDITIONS, _LOSSES = ("NR vs JS", "Mt vs NM"), ("NM vs JS", "Mt vs NR")
-_LEVEL, _FEWEST_ANIMALS, _NO_LIMIT = 0.05, 10, 1e9
+_LEVEL, _FEWEST_ANIMALS, _LEAST_EXPECTED, _NO_LIMIT = 0.05, 10, 0.5, 1e9
 
 
 class ClosureTest:
@@ -196,7 +196,8 @@ def _closed_against_no_recruits(counts: Tally) -> Array:
     trials = np.append(released[:-1], (n_seen - np.cumsum(last) + last)[:-1])
     hits, chances = np.append((caught - last)[:-1], caught[:-1]), np.append(seen_later[1:], (p / seen_later)[:-1])
     variances = trials * chances * (1 - chances)
-    used = variances > 1e-9
+    # One animal in a cell that expects almost none would reject closure alone.
+    used = trials * np.minimum(chances, 1 - chances) > _LEAST_EXPECTED
     df = int(used.sum() - np.count_nonzero(p < 1))
     return np.array([((hits - trials * chances)[used] ** 2 / variances[used]).sum(), df]) * (df > 0)
 
