@@ -31,5 +31,5 @@ nav:
   - Data: [data.md, files.md]
   - Fitting: [formulas.md, results.md, model-sets.md, goodness-of-fit.md, random-effects.md, saving.md]
   - Models: [models.md, closed.md, growth.md, robust.md, multistate.md, heterogeneity.md]
-  - Density: [density.md, ipm.md, spatial.md, barker.md, planning.md]
+  - Density: [density.md, real-studies.md, ipm.md, spatial.md, barker.md, planning.md]
   - Reference: [api.md, validation.md, performance.md, architecture.md]

@@ -25,6 +25,7 @@ N_OCCASIONS = 8
 # Half the animals are much easier to catch, so that hidden classes are there to be found.
 HALVES = [regulated_study(np.random.default_rng(0), N_OCCASIONS, -0.5, 400, 0.15, p) for p in (0.3, 0.85)]
 COUNTS = pd.DataFrame({"time": range(1, N_OCCASIONS + 1), "count": HALVES[0].size + HALVES[1].size})
+NOISY_COUNTS = (COUNTS["count"] * np.exp(0.2 * np.sin(np.arange(N_OCCASIONS) * 2.0))).tolist()
 # The term that each option adds to the formula of capture, or of survival. Losses are in the data.
 ON_CAPTURE = {"mixture": "mixture", "trap": "just_caught", "individual": "(1|individual)"}
 ON_SURVIVAL = {"random": "(1|time)", "measured": "me(rain, 0.1)"}
@@ -48,6 +49,14 @@ CASES = {
     "POPAN": Case(ddml.POPAN),
     "Pradel": Case(ddml.Pradel, refuses=(SHY_AND_LOST,)),
     "Pradel with f": Case(ddml.Pradel, keywords=(("f", "~1"),), options=("mixture", "random", "losses")),
+    "transients": Case(
+        ddml.Pradel, keywords=(("transient", "~1"),), refuses=(SHY_AND_LOST,), options=("trap", "losses")
+    ),
+    "density with transients": Case(ddml.DensityPradel, keywords=(("transient", "~1"),), options=("losses",)),
+    "noisy counts": Case(
+        ddml.CountIndexPradel, keywords=(("counts", NOISY_COUNTS), ("count_error", "lognormal")), options=("losses",)
+    ),
+    "joint robust": Case(ddml.JointPradel, "robust", (("abundance", COUNTS),), options=("random",)),
     "resighting": Case(
         ddml.Pradel, "resighting", (("resighting", True),), (*CLASSES, "trap"), options=(*ON_CAPTURE, *ON_SURVIVAL)
     ),
