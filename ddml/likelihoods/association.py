@@ -11,6 +11,9 @@ import numpy as np
 from ddml.arrays import Array
 from ddml.data.tallies import first_and_last
 
+# A sum with less variance rests on a few animals, and needs the correction for continuity.
+_SPARSE = 5.0
+
 
 class Flaws(NamedTuple):
     """Each is NaN if no table can show it."""
@@ -38,8 +41,10 @@ def flaw_scores(caught: Array, freq: Array, stratum: Array) -> Flaws:
         early, late = animals[:, None] * before[rows], after[rows]
         pairs = (early.T @ late, (early * seen).T @ late, early.T @ (late * seen), (early * seen).T @ (late * seen))
         sums[2] += _excess(*(counts[apart] for counts in pairs))
+    excess, variance = sums.T
+    excess = np.sign(excess) * np.maximum(np.abs(excess) - 0.5 * (variance < _SPARSE), 0.0)
     with np.errstate(all="ignore"):
-        return Flaws(*np.where(sums[:, 1] > 0, sums[:, 0] / np.sqrt(sums[:, 1]), np.nan).tolist())
+        return Flaws(*np.where(variance > 0, excess / np.sqrt(variance), np.nan).tolist())
 
 
 def _excess(total: Array, in_row: Array, in_column: Array, in_both: Array) -> Array:

@@ -119,8 +119,7 @@ class CountIndexResults(Results):
 
 
 def check_random_beta(fit: Fitted[Captures]) -> Iterator[Doubt]:
-    p = fit.problem.design.blocks["p"]
-    if _is_imperfect(fit) and not fit.reml and 2 * len(p.predictor.terms) > len(p.index):
+    if _is_imperfect(fit) and not fit.reml and _has_free_capture(fit):
         yield (
             ReliabilityWarning,
             "With p free in each year, maximum likelihood puts the deviation of the index far too low, and growth "
@@ -130,13 +129,17 @@ def check_random_beta(fit: Fitted[Captures]) -> Iterator[Doubt]:
 
 def verdict(model: Pradel, fit: Fit[Captures]) -> list[str]:
     """What the summary says of the index."""
+    if _is_imperfect(fit) and fit.reml and _has_free_capture(fit):
+        return [
+            "With p free in each year, the error of the index is poorly known, so yearly intervals are a little narrow."
+        ]
     if (test := _against_free_growth(model, fit)) is None:
         return []
     statistic, df, pvalue, *_ = test
     note = f"Against free growth, chi-square is {statistic:.2f} on {df} df (p = {pvalue:.3f})."
     if statistic / df > fit.solution.c_hat:
         note += f" These errors take the index as exact; growth_table() widens them by c-hat {statistic / df:.2f}."
-    return [note]
+    return [note, "Exact counts share the luck of births and deaths with the captures, so beta's interval is cautious."]
 
 
 def check_exact_index(model: Pradel, fit: Any) -> Iterator[Doubt]:
@@ -157,6 +160,11 @@ def _against_free_growth(model: Pradel, fit: Fit[Captures]) -> _Test | None:
             return _test(fit, fit_of(_general(model)), 1.0)
     except ModelError:
         return None
+
+
+def _has_free_capture(fit: Fitted[Captures]) -> bool:
+    p = fit.problem.design.blocks["p"]
+    return 2 * len(p.predictor.terms) > len(p.index)
 
 
 def _is_imperfect(fit: Fitted[Captures]) -> bool:
