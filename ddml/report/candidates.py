@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 
+import numpy as np
 import pandas as pd
 
 from ddml.data.histories import Histories
@@ -18,6 +19,8 @@ from ddml.selection.model_set import ModelSet, compare
 
 _PARAMETERS = ("phi", "p", "lam")
 _MOST_LEVELS, _MOST_ADJUSTED = 12, 3
+# Hidden classes make a fit of more coefficients take minutes.
+_MOST_WITH_CLASSES = 15
 
 
 def site_columns(data: Histories, site: str | None) -> list[str]:
@@ -59,16 +62,19 @@ def rank_candidates(data: Histories, sites: Sequence[str]) -> tuple[ModelSet, pd
                 fits.append(_fit(grouped, formulas | {name: _joined(formula, crossed([group]))}))
         except ModelError as error:
             warn(f"{group} was not tried: {error}", ReliabilityWarning)
-    best = sorted(fits, key=lambda fit: (not fit.converged, fit.aicc))[:_MOST_ADJUSTED]
+    ranked = sorted(fits, key=lambda fit: (not fit.converged, fit.aicc))
     with warnings.catch_warnings(action="ignore", category=DdmlWarning):
         # The simplest model shows the flaws soonest. Those with many coefficients only repeat its cure.
-        adjusted = fit_adjusted(Pradel, best[0].model.histories)
+        adjusted = fit_adjusted(Pradel, pooled)
     if cures := {name: text for name, text in _formulas(adjusted).items() if text != "~1" or name == "transient"}:
-        for fit in best:
+        fits.append(adjusted.with_c_hat(1.0))
+        most = _MOST_WITH_CLASSES if "pi" in adjusted.model.formulas else np.inf
+        for fit in [fit for fit in ranked if len(_PARAMETERS) < len(fit.params) <= most][:_MOST_ADJUSTED]:
             plain = _formulas(fit)
             changed = {name: _joined(plain.get(name, "~1"), text[1:]) for name, text in cures.items()}
-            with suppress(ModelError):
-                fits.append(_fit(fit.model.histories, plain | changed))
+            if plain | changed != _formulas(adjusted):
+                with suppress(ModelError):
+                    fits.append(_fit(fit.model.histories, plain | changed))
     return compare(fits, c_hat=adjusted.c_hat), adjusted.adjustments
 
 
