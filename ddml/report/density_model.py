@@ -10,11 +10,13 @@ from ddml.data.histories import Histories
 from ddml.data.views import Encounters
 from ddml.design.formula import crossed
 from ddml.errors import DdmlWarning, ModelError
+from ddml.models.base import problem_of
 from ddml.models.density.pradel import DensityPradel
 from ddml.report.candidates import grouped_by
 from ddml.results.density.slopes import null_fit
 from ddml.results.results import Results, fit_of
 from ddml.selection.adjusted import fit_adjusted, shows_transients
+from ddml.terms.captures.requirements import require_recaptures
 from ddml.terms.density.regulation import doubts_of_floor
 
 _FEWEST_SITES, CONFIRMED = 3, "confirmed"
@@ -30,35 +32,39 @@ class Choice(NamedTuple):
     def rate(self) -> str:
         return "f" if "f" in self.options else "lam"
 
+    @property
+    def plain_options(self) -> dict[str, Any]:
+        return {name: text for name, text in self.options.items() if name != CONFIRMED}
 
-def chosen_model(data: Histories, sites: Sequence[str]) -> tuple[Choice, Results]:
-    """The first model whose slope can be tested, with its adjustments."""
+
+def chosen_model(data: Histories, sites: Sequence[str]) -> tuple[Choice, Results, Results]:
+    """The first model whose slope can be tested: its fit with any adjustments, and that without."""
     for choice in _choices(data, sites):
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", DdmlWarning)
             # Data that the model cannot take at all are refused here, in its own words.
-            DensityPradel(choice.data, **{name: text for name, text in choice.options.items() if name != CONFIRMED})
+            model = DensityPradel(choice.data, **choice.plain_options)
+            require_recaptures(problem_of(model))
             try:
+                # Adjusting a model that is unsound by itself takes long, and mends nothing.
+                if not _is_sound(plain := model.fit(), choice.rate):
+                    continue
                 fit = fit_adjusted(DensityPradel, choice.data, **choice.options)
-            except ModelError as error:
-                if "needs recaptures" in str(error):
-                    raise
+            except ModelError:
                 continue
-        if is_testable(fit, choice.rate):
+        slopes = fit_of(fit).problem.design.slopes[choice.rate]
+        if _is_sound(fit, choice.rate) and null_fit(fit_of(fit), dict.fromkeys(slopes, 0.0)) is not None:
             for warning in caught:
                 warnings.warn(warning.message, stacklevel=1)
-            return choice, fit
+            return choice, fit, plain
     raise ModelError(
         "These data can give no test, since too few new animals or recaptures follow the first occasions to show how "
         "growth changes with abundance, even with constant survival and capture."
     )
 
 
-def is_testable(fit: Results, rate: str) -> bool:
-    inner = fit_of(fit)
-    if not fit.converged or not np.isfinite(fit.bse[f"{rate}.density"]) or any(doubts_of_floor(inner)):
-        return False
-    return null_fit(inner, dict.fromkeys(inner.problem.design.slopes[rate], 0.0)) is not None
+def _is_sound(fit: Results, rate: str) -> bool:
+    return fit.converged and np.isfinite(fit.bse[f"{rate}.density"]) and not any(doubts_of_floor(fit_of(fit)))
 
 
 def _choices(data: Histories, sites: Sequence[str]) -> Iterator[Choice]:

@@ -15,8 +15,7 @@ from ddml.data.histories import Histories
 from ddml.errors import DdmlWarning, ModelError, label
 from ddml.inference.mixed.information import stack_size
 from ddml.interrupts import interrupts_raised
-from ddml.models.density.pradel import DensityPradel
-from ddml.report.density_model import CONFIRMED, Choice, chosen_model
+from ddml.report.density_model import Choice, chosen_model
 from ddml.report.sections import Section
 from ddml.results.density.test import DensityTest
 from ddml.results.goodness import SimulatedFit
@@ -39,7 +38,7 @@ class Finding(NamedTuple):
 
 def describe_growth(section: Section, data: Histories, sites: Sequence[str], n_boot: int | None, seed: int) -> Finding:
     start = time.perf_counter()
-    choice, fit = chosen_model(data, sites)
+    choice, fit, plain = chosen_model(data, sites)
     seconds, rate, resamples = time.perf_counter() - start, choice.rate, _resamples(fit, n_boot)
     test = _tested(fit, resamples.test, seed, seconds)
     word = "growth" if rate == "lam" else "recruitment"
@@ -76,7 +75,9 @@ def describe_growth(section: Section, data: Histories, sites: Sequence[str], n_b
         f"print(density.summary(), density.density_test(n_boot={resamples.test}, seed={seed}))",
     ]
     if len(fit.adjustments):
-        facts["The p-value without the adjustments"] = _unadjusted(section, choice, resamples.beside, seed, seconds)
+        facts["The p-value without the adjustments"] = _unadjusted(
+            section, choice, plain, resamples.beside, seed, seconds
+        )
     facts["Test of this model's fit, by simulation"], misfits = _checked(section, fit, resamples.check, seed)
     if FIRST not in choice.options and (level := fit.estimates("equilibrium").iloc[0])["status"] == "ok":
         facts[f"Equilibrium, relative to time {label(data.times[1])}"] = (
@@ -122,12 +123,11 @@ def _pvalue_text(test: DensityTest | SimulatedFit, more: str = "") -> str:
     return f"{test.pvalue:.3f} +/- {test.pvalue_se:.3f} ({test.n_boot} resamples{more})"
 
 
-def _unadjusted(section: Section, choice: Choice, n_boot: int, seed: int, seconds: float) -> str:
-    options = {name: text for name, text in choice.options.items() if name != CONFIRMED}
+def _unadjusted(section: Section, choice: Choice, fit: Results, n_boot: int, seed: int, seconds: float) -> str:
     with warnings.catch_warnings(action="ignore", category=DdmlWarning), suppress(ModelError):
-        test = _tested(fit := DensityPradel(choice.data, **options).fit(), n_boot, seed, seconds)
+        test = _tested(fit, n_boot, seed, seconds)
         section.facts["unadjusted_density_test"] = _outcome(fit, test)
-        arguments = "".join(f", {name}={text!r}" for name, text in options.items())
+        arguments = "".join(f", {name}={text!r}" for name, text in choice.plain_options.items())
         section.code.append(
             f"print(ddml.DensityPradel(pooled{arguments}).fit().density_test(n_boot={n_boot}, seed={seed}))"
         )
