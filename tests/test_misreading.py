@@ -148,10 +148,9 @@ def test_words_like_total_may_be_data():
     ],
 )
 def test_live_dead_histories_are_named(text):
-    with pytest.warns(ddml.DataWarning, match="live-dead histories of 3 occasions.*intervals="):
+    with pytest.warns(ddml.DataWarning, match="live-dead histories of 3 occasions.*format='live-dead'.*intervals="):
         read(text)
-    with pytest.raises(ddml.DataError, match="no model for live-dead"):
-        read(text, format="live-dead")
+    assert read(text, format="live-dead").n_occasions == 3
     assert read(text, intervals=[1] * 5).n_occasions == 6
 
 

@@ -19,9 +19,14 @@ def described(data: Storage) -> str:
     ]
     if list(states := data._states()) != ["1"]:
         lines.append("Captures by state: " + listing((f"{state} ({n})" for state, n in states.items()), 20))
+    return "\n".join(map(printable, [*lines, *column_lines(data, data._covariates), *data._notes]))
+
+
+def column_lines(data: Storage, names: list[str]) -> list[str]:
+    lines = []
     for name in data._groups:
-        sizes = pd.Series(np.abs(freq)).groupby(data._column(name), observed=True, dropna=False).sum()
+        sizes = pd.Series(np.abs(data._freq)).groupby(data._column(name), observed=True, dropna=False).sum()
         lines.append(f"Groups by {name}: " + listing(f"{level} ({n})" for level, n in sizes.items()))
-    if others := [name for name in data._covariates if name not in data._groups]:
+    if others := [name for name in names if name not in data._groups]:
         lines.append(f"Other columns: {listing(others)}")
-    return "\n".join(map(printable, [*lines, *data._notes]))
+    return lines

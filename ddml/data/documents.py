@@ -9,6 +9,8 @@ import numpy as np
 import pandas as pd
 
 from ddml.data.histories import Histories
+from ddml.data.live_dead_histories import LiveDeadHistories
+from ddml.data.nests import Nests
 from ddml.data.population import PopulationData
 from ddml.data.spatial import SpatialData
 from ddml.errors import DataError
@@ -29,6 +31,10 @@ def encoded(value: Any) -> Any:
         case Histories():
             times = {"intervals": value._intervals, "begin_time": value._times[0]}
             return {"$histories": encoded({"frame": value._frame, "groups": value.groups} | times)}
+        case LiveDeadHistories() | Nests():
+            parts = {"frame": value._frame, "groups": value.groups, "intervals": value.intervals}
+            kind = "$nests" if isinstance(value, Nests) else "$live_dead"
+            return {kind: encoded(parts | {"begin_time": value.times[0]})}
         case PopulationData():
             return {"$population": encoded(value._parts())}
         case SpatialData():
@@ -62,6 +68,10 @@ def decoded(value: Any) -> Any:
             return float(text)
         case {"$histories": parts}:
             return Histories._restored(**decoded(parts))
+        case {"$live_dead": parts}:
+            return LiveDeadHistories._restored(**decoded(parts))
+        case {"$nests": parts}:
+            return Nests._restored(**decoded(parts))
         case {"$population": parts}:
             return PopulationData(**decoded(parts))
         case {"$spatial": parts}:

@@ -13,7 +13,7 @@ from ddml.errors import DataError, listing
 
 _NUMBER = re.compile(r"[0-9]{1,9}")
 _DATES, _MONTHS = "dates", "months"
-_DAYS = {"days": 1, "months": 365.25 / 12, "years": 365.25}
+_DAYS = {"days": 1, "weeks": 7, "months": 365.25 / 12, "years": 365.25}
 _ENGLISH_MONTHS = "january february march april may june july august september october november december"
 
 

@@ -14,7 +14,7 @@ from ddml.data.cells import FALSE, MISSING, TRUE, Cells, as_text, history_series
 from ddml.data.checks import Place, is_identifier_name, require_few_occasions
 from ddml.data.far_times import warn_of_far_times
 from ddml.data.headers import occasions_of, series_among
-from ddml.data.live_dead import NO_MODEL
+from ddml.data.live_dead import AS_LIVE_DEAD
 from ddml.data.sheet import Reading, Sheet
 from ddml.data.totals import without_wide_totals
 from ddml.errors import DataError, DataWarning, listing, warn
@@ -88,16 +88,28 @@ def from_occasion_columns(
     return finished(sheet.with_frame(frame), animals, layout, occasions)
 
 
+def paired_columns(table: pd.DataFrame, others: Sequence[str]) -> list[str] | None:
+    """Columns such as L1, L2, D1 and D2, in the order of a live-dead history."""
+    series = occasion_series(table, others)
+    if not _are_live_and_dead(series) or len(series[0]) != len(series[1]):
+        return None
+    return list(itertools.chain(*zip(*series[:2], strict=True)))
+
+
+def _are_live_and_dead(series: list[list[str]]) -> bool:
+    return [re.sub(r"[^a-z]", "", names[0].lower()) for names in series[:2]] in _LIVE_AND_DEAD
+
+
 def _found_occasions(table: pd.DataFrame, others: Sequence[str]) -> tuple[list[str], bool]:
     """The columns, and whether their headers are so clear that they may hold states."""
     candidates = [
         name for name in table if name not in others and name.lower() != "freq" and not is_identifier_name(name)
     ]
     series = occasion_series(table, others)
-    if len(series) > 1 and [re.sub(r"[^a-z]", "", names[0].lower()) for names in series[:2]] in _LIVE_AND_DEAD:
+    if _are_live_and_dead(series):
         raise DataError(
-            f"{listing(series[0], 3)} and {listing(series[1], 3)} look like live-dead histories. {NO_MODEL} To use "
-            "the live captures alone, name them in occasions=[...]."
+            f"{listing(series[0], 3)} and {listing(series[1], 3)} look like live-dead histories. To read them so, "
+            f"{AS_LIVE_DEAD}. To use the live captures alone, name them in occasions=[...]."
         )
     if len(series) > 1:
         raise DataError(

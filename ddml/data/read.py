@@ -1,4 +1,4 @@
-"""The one entry point for files of capture histories."""
+"""The one entry point for files of capture histories and fates."""
 
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
@@ -9,12 +9,16 @@ import pandas as pd
 from ddml.data.ages import InitialAge
 from ddml.data.capture_times import Period
 from ddml.data.checks import Place, warn_of_near_levels
+from ddml.data.fates import Options
 from ddml.data.frames import as_pandas
 from ddml.data.histories import Histories, as_names
 from ddml.data.identities import MissingIds
+from ddml.data.live_dead_histories import LiveDeadHistories
+from ddml.data.nests import Nests
 from ddml.data.reading.files import opened, visits_sheet
 from ddml.data.reading.sources import Request, from_file, from_frame
 from ddml.data.reading.text import Source
+from ddml.data.sheet import NEST
 from ddml.errors import DataError, choices, label, listing
 
 
@@ -47,7 +51,11 @@ def read(
     site: str | None = None,
     visits: Source | pd.DataFrame | None = None,
     confirm_by: str | None = None,
-) -> Histories:
+    start: str | None = None,
+    last_alive: str | None = None,
+    end: str | None = None,
+    fate: str | None = None,
+) -> Any:
     """Read a MARK .inp file, delimited text, a .xlsx workbook or a frame. The content decides, not the suffix.
 
     A table has a column of histories, or one column an occasion, or one row a capture. Print the result to see what was
@@ -84,15 +92,19 @@ def read(
         The column that counts the animals in each row, if it is not called ``freq``.
     where, missing_ids, unit : optional
         As in `Histories.from_records`, for any layout.
-    format : {"secr", "jolly", "live-dead"}, optional
-        The format of another program, if the file does not show it. No model takes live-dead histories, so they are
-        refused.
+    format : {"secr", "jolly", "live-dead", "known-fate", "recovery", "nest"}, optional
+        The kind of file, if it does not show that. ``"live-dead"`` is for histories with two symbols an occasion.
+        ``"known-fate"`` and ``"recovery"`` take those too, or a table with one row an animal, or a recovery array.
     site, visits, confirm_by : optional
         As in `Histories.from_records`, for one row a capture at many sites.
+    start, last_alive, end, fate : str, optional
+        With one row an animal or nest, the columns of the time at which it was marked or found, was last known to be
+        alive (for nests only), and was last checked or found dead; and of its fate, which is 1 for a death or failure.
+        Plain names are found unasked. For known fates by date, `period` is the interval, and may also be ``"week"``.
 
     Returns
     -------
-    Histories
+    Histories, LiveDeadHistories or Nests
 
     Examples
     --------
@@ -107,6 +119,7 @@ def read(
     given |= {"lost": lost, "caught": caught, "occasions": occasions, "blank": blank, "period": period}
     given |= {"dayfirst": dayfirst, "freq": freq, "missing_ids": missing_ids}
     given |= {"site": site, "visits": visits_sheet(visits, site, encoding), "confirm_by": confirm_by}
+    given |= {"start": start, "last_alive": last_alive, "end": end, "fate": fate}
     options = {name: value for name, value in given.items() if value is not None}
     levels, covariates = _checked_levels(groups), as_names(covariates)
     names = None if groups is None else as_names(groups if isinstance(groups, str) else list(groups))
@@ -120,9 +133,13 @@ def read(
         if column not in found.frame:
             raise DataError(f"{name} has no column {column!r}. {choices(column, found.frame)}")
     _check_membership(found.frame, levels, found.place)
-    data = Histories._from_reading(found, names, covariates, id, unit, intervals, begin_time, initial_age)
-    data._notes = (f"Layout: {found.layout}", *data._notes)
-    for group in data._groups:
+    found = found._replace(notes=(f"Layout: {found.layout}", *found.notes))
+    asked = Options(names, covariates, id, unit, intervals, begin_time, initial_age)
+    if found.format is None:
+        data: Any = Histories._from_reading(found, *asked)
+    else:
+        data = (Nests if found.format == NEST else LiveDeadHistories)._from_reading(found, asked)
+    for group in data.groups:
         warn_of_near_levels(group, found.frame[group].dropna().unique().tolist())
     return data
 

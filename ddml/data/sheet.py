@@ -15,6 +15,8 @@ from ddml.data.headers import Occasions
 from ddml.data.spellings import typed
 from ddml.errors import DataError, DataWarning, choices, listing, warn
 
+LIVE_DEAD, KNOWN_FATE, RECOVERY, NEST = FATE_FORMATS = ("live-dead", "known-fate", "recovery", "nest")
+
 
 class Flaw(NamedTuple):
     """A fault that stops the reading only if one of its columns is used."""
@@ -40,6 +42,7 @@ class Reading(NamedTuple):
     ungrouped: tuple[str, ...] = ()
     may_be_live_dead: bool = True
     site: str | None = None
+    format: str | None = None  # one of FATE_FORMATS, for data that are no capture histories
 
 
 @dataclass(frozen=True)

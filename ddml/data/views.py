@@ -14,6 +14,8 @@ import pandas as pd
 from ddml.arrays import Array
 from ddml.data.factors import Column
 from ddml.data.histories import Histories
+from ddml.data.live_dead_histories import LiveDeadHistories
+from ddml.data.nests import Nests
 from ddml.data.population import PopulationData
 from ddml.data.spatial import SpatialData
 from ddml.data.tallies import Tally
@@ -66,6 +68,25 @@ class Encounters:
     def with_frame(self, frame: pd.DataFrame) -> Histories:
         """Other animals on the same occasions and in the same groups."""
         return self.histories._with_frame(frame)
+
+
+class FateTables:
+    """Live-dead histories or nests, and the histories on which their designs are laid out."""
+
+    def __init__(self, data: LiveDeadHistories | Nests) -> None:
+        self.data, self.frame, self.scaffold = data, data._frame, Encounters(data._scaffold)
+        self.fates: Any = data._fates  # Pairs, or Checks
+        # For each model that cannot take these data, the reason.
+        self.refusals = data._refusals
+
+    @property
+    def model(self) -> str:
+        """The simplest that uses all of the data."""
+        models = ["NestSurvival"] if isinstance(self.data, Nests) else self.data._models()
+        return next((model for model in models if model not in self.refusals), models[-1])
+
+    def with_frame(self, frame: pd.DataFrame) -> LiveDeadHistories | Nests:
+        return self.data._with_frame(frame)
 
 
 class SpatialTables:

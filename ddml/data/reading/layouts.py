@@ -23,7 +23,8 @@ HISTORY_NAMES = frozenset(
 )
 LAYOUTS = (
     "ddml reads MARK .inp files, and tables with a column called 'ch', with one column an occasion (occasions=), or "
-    "with one row a capture (id= and time=); and the files of secr and JOLLY (format=)."
+    "with one row a capture (id= and time=); and with format=, the files of secr and JOLLY, and 'live-dead', "
+    "'known-fate', 'recovery' and 'nest' data."
 )
 _HEADED = re.compile(r"(?i)(H|S|RC|\$?COV):(.*)")
 _HEADED_LINE = re.compile(r'(?im)^[ \t",;|]*((S|RC|\$?COV):\S*[ \t",;|]+)*H:(?![\\/])')

@@ -9,22 +9,36 @@ from typing import Any
 import pandas as pd
 
 from ddml.data.animal_rows import Animals, from_history_column, with_column_as
-from ddml.data.live_dead import NO_MODEL
-from ddml.data.matrix import from_occasion_columns, occasion_series
-from ddml.data.reading import layouts
+from ddml.data.headers import Occasions
+from ddml.data.matrix import from_occasion_columns, occasion_series, paired_columns
+from ddml.data.reading import fate_tables, layouts
 from ddml.data.reading.grid import LONGEST_TITLE, Grid, text_grid
 from ddml.data.reading.inp import is_inp, parse_inp, without_comments
 from ddml.data.reading.jolly import is_jolly, parse_jolly
+from ddml.data.reading.mark_blocks import block_format, parse_blocks
+from ddml.data.reading.recovery_arrays import from_recovery_array, is_recovery_array
 from ddml.data.reading.secr import capture_sheet, from_secr, is_secr
 from ddml.data.records import Records, from_capture_rows
 from ddml.data.selection import query_names, selected
-from ddml.data.sheet import Reading, Sheet
+from ddml.data.sheet import FATE_FORMATS, KNOWN_FATE, LIVE_DEAD, NEST, RECOVERY, Reading, Sheet
 from ddml.data.totals import without_totals
 from ddml.errors import DataError, DataWarning, choices, listing, warn
 
-FORMATS = ("secr", "jolly", "live-dead")
+FORMATS = ("secr", "jolly", *FATE_FORMATS)
 _OF_RECORDS = ("time", "period", "secondary", "state", "lost", "caught", "site", "visits", "confirm_by")
-_COLUMNS = ("history", "id", "time", "secondary", "state", "lost", "caught", "freq", "site", "confirm_by")
+_COLUMNS = (
+    "history",
+    "id",
+    "time",
+    "secondary",
+    "state",
+    "lost",
+    "caught",
+    "freq",
+    "site",
+    "confirm_by",
+    *fate_tables.ROLES,
+)
 
 
 @dataclass(frozen=True)
@@ -45,11 +59,6 @@ class Request:
             raise DataError(f"occasions is {self.options['occasions']!r}. Give a list of columns, times or words.")
         if self.format is not None and self.format not in FORMATS:
             raise DataError(f"format is {self.format!r}. {choices(self.format, FORMATS)}")
-        if self.format == "live-dead":
-            raise DataError(
-                f"{NO_MODEL} Read as live captures, they would have twice the occasions. To use the live captures "
-                "alone, keep the first symbol of each pair."
-            )
 
     @property
     def named(self) -> list[str]:
@@ -71,10 +80,56 @@ class Request:
 def from_frame(frame: pd.DataFrame, request: Request) -> Reading:
     if request.format == "jolly":
         raise DataError("format='jolly' is for a file of text. For a frame, leave it out.")
-    return (_from_secr if request.format == "secr" else _from_table)(Sheet.of(frame), request)
+    sheet = Sheet.of(frame)
+    if request.format == "secr":
+        return _from_secr(sheet, request)
+    if request.format == RECOVERY and frame.index.name is not None:
+        sheet = sheet.with_frame(sheet.frame.reset_index(allow_duplicates=True))
+    if format := fate_tables.table_format(list(sheet.frame), request.format, request.options):
+        return _from_fates(sheet, request, format)
+    return _as_asked(_from_table(sheet, request), request)
 
 
 def from_file(content: Grid | str, name: str, request: Request) -> Reading:
+    text = content if isinstance(content, str) else ""
+    if format := block_format(text, name, request.format):
+        request.refuse_others((), layout := f"MARK's grouped format for {format} data")
+        sheet, notes = parse_blocks(without_comments(text, name), name, format, request.levels, request.covariates)
+        if request.groups and not request.levels:
+            raise DataError(f"{name}: groups needs a name and a label for each group, as in groups={{'age': [...]}}.")
+        sheet = selected(sheet, request.where)
+        return Reading(sheet.frame, sheet.place, layout, notes=(*notes, *sheet.notes), format=format)
+    if fate_tables.may_be_table(content, request.format, request.options):
+        sheet = fate_tables.headed_fates(content, name, request.options)
+        if format := fate_tables.table_format(list(sheet.frame), request.format, request.options):
+            return _from_fates(sheet, request, format)
+    return _as_asked(_from_histories(content, name, request), request)
+
+
+def _as_asked(found: Reading, request: Request) -> Reading:
+    """Histories with two symbols an occasion come in the same layouts as plain ones."""
+    if request.format not in FATE_FORMATS:
+        return found
+    if request.format == NEST or found.layout.startswith("one row a capture"):
+        raise DataError(
+            f"These data were taken as {found.layout}, to which format={request.format!r} does not apply. For "
+            "histories with two symbols an occasion, pass format='live-dead'; for plain captures, leave format out."
+        )
+    return found._replace(occasions=Occasions([]), format=request.format)
+
+
+def _from_fates(sheet: Sheet, request: Request, format: str) -> Reading:
+    sheet = sheet.spelled_as([*request.columns, *["freq"] * ("freq" not in request.options)])
+    sheet = with_column_as(selected(sheet, request.where), request.options.get("freq"), "freq", "freq")
+    if format == RECOVERY and is_recovery_array(sheet.frame):
+        request.refuse_others((), "a recovery array")
+        return from_recovery_array(sheet, request.named)
+    more = {NEST: ("last_alive", "fate"), KNOWN_FATE: ("period", "fate"), RECOVERY: ("period", "fate")}[format]
+    request.refuse_others(("id", "freq", "dayfirst", "start", "end", *more), f"{format} data with one row each")
+    return fate_tables.from_fate_rows(sheet, format, request.options, request.named)
+
+
+def _from_histories(content: Grid | str, name: str, request: Request) -> Reading:
     text = content if isinstance(content, str) else ""
     is_open = request.format is None and not {"history", "id", "time"} & set(request.options)
     if request.format == "secr" or (is_open and is_secr(text)):
@@ -142,6 +197,13 @@ def _from_secr(sheet: Sheet, request: Request) -> Reading:
 
 
 def _from_table(sheet: Sheet, request: Request) -> Reading:
+    try:
+        return _in_its_layout(sheet, request)
+    except DataError as error:
+        raise DataError(f"{error}{fate_tables.format_hint(sheet.frame)}") from None
+
+
+def _in_its_layout(sheet: Sheet, request: Request) -> Reading:
     options = request.options
     sheet = sheet.spelled_as([*request.columns, *["freq"] * ("freq" not in options)])
     for role in ("history", "id"):
@@ -172,6 +234,8 @@ def _from_table(sheet: Sheet, request: Request) -> Reading:
         return from_capture_rows(sheet, Records(**roles), request.named, late)
     request.refuse_others(("id", "occasions", "blank", "dayfirst", "freq", "missing_ids"), "one column an occasion")
     chosen, blank, dayfirst = map(options.get, ("occasions", "blank", "dayfirst"))
+    if request.format in (LIVE_DEAD, KNOWN_FATE, RECOVERY):
+        chosen = chosen or paired_columns(table, request.named)
     found = from_occasion_columns(sheet, animals, chosen, blank, dayfirst, layouts.LAYOUTS)
     if not is_wide:
         warn(
