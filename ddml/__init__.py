@@ -5,6 +5,8 @@ The names in `__all__` are the public interface. The modules that hold them are 
 
 from ddml import interrupts  # noqa: F401 (first, so that Ctrl-C ends the command quietly during the other imports)
 from ddml.data.histories import Histories
+from ddml.data.live_dead_histories import LiveDeadHistories
+from ddml.data.nests import Nests
 from ddml.data.population import PopulationData
 from ddml.data.read import read
 from ddml.data.reading.files import read_marray, read_table
@@ -27,6 +29,11 @@ from ddml.models.closed.closed import Closed
 from ddml.models.custom import CustomModel
 from ddml.models.density.joint import JointPradel
 from ddml.models.density.pradel import DensityPradel
+from ddml.models.fates.barker_resight import BarkerResight
+from ddml.models.fates.known_fate import KnownFate
+from ddml.models.fates.live_dead import LiveDead
+from ddml.models.fates.nest_survival import NestSurvival
+from ddml.models.fates.recovery import Recovery
 from ddml.models.integrated.individuals import simulate_population
 from ddml.models.integrated.model import IPM
 from ddml.models.open.count_index import CountIndexPradel
@@ -58,6 +65,7 @@ __all__ = [
     "IPM",
     "POPAN",
     "BarkerRegression",
+    "BarkerResight",
     "Closed",
     "ConvergenceWarning",
     "CountIndexPradel",
@@ -71,12 +79,18 @@ __all__ = [
     "Histories",
     "JointPradel",
     "JollySeber",
+    "KnownFate",
+    "LiveDead",
+    "LiveDeadHistories",
     "ModelError",
     "Multistate",
+    "NestSurvival",
+    "Nests",
     "Origins",
     "PopulationData",
     "Pradel",
     "RangeWarning",
+    "Recovery",
     "ReliabilityWarning",
     "RobustDesign",
     "RobustPradel",

@@ -22,6 +22,11 @@ from ddml.models.base import FormulaModel, coordinates, problem_of, results_of
 from ddml.models.closed.closed import Closed
 from ddml.models.density.joint import JointPradel
 from ddml.models.density.pradel import DensityPradel
+from ddml.models.fates.barker_resight import BarkerResight
+from ddml.models.fates.known_fate import KnownFate
+from ddml.models.fates.live_dead import LiveDead
+from ddml.models.fates.nest_survival import NestSurvival
+from ddml.models.fates.recovery import Recovery
 from ddml.models.integrated.model import IPM
 from ddml.models.open.count_index import CountIndexPradel
 from ddml.models.open.jolly_seber import restored_jolly_seber
@@ -57,6 +62,11 @@ MODELS: dict[str, type[FormulaModel]] = {
         Closed,
         IPM,
         DensitySCR,
+        KnownFate,
+        NestSurvival,
+        Recovery,
+        LiveDead,
+        BarkerResight,
     )
 }
 

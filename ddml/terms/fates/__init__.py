@@ -1,0 +1,1 @@
+"""Known fates, nests, and animals that are found dead."""
