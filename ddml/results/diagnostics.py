@@ -15,6 +15,7 @@ from ddml.inference.resampling import resample_seeds
 from ddml.likelihoods.by_history import possible_histories
 from ddml.results.intervals.bootstrap import measured_refits
 from ddml.terms.captures.data import Captures
+from ddml.terms.fates.data import Fates, NestFates
 
 _FEW_ALIKE = 10
 SATURATED = "The model leaves no degrees of freedom, so it has no c-hat. Use a simpler one."
@@ -78,7 +79,8 @@ def fletcher_c_hat(fit: Fit[Any]) -> float:
 
 
 def bootstrap_c_hat(fit: Fit[Any], n_boot: int, seed: Seed, n_jobs: Jobs) -> BootstrapFit:
-    _require_histories(fit)
+    if not isinstance(fit.problem.data, Fates):
+        _require_histories(fit)
     warn_if_too_fine(fit)
     simulated = measured_refits(fit, _deviance, resample_seeds(seed, n_boot), n_jobs, "Bootstrap of c-hat")
     if simulated.mean() < 1e-3:
@@ -92,9 +94,15 @@ def _require_histories(fit: Fit[Any]) -> None:
         raise ModelError(f"That needs the chance of each capture history, which {fit.problem.name} does not have.")
 
 
-def warn_if_too_fine(fit: Fit[Captures]) -> None:
+def warn_if_too_fine(fit: Fit[Any]) -> None:
     """Overdispersion shows only among animals that have the same chances."""
     data, layout = fit.problem.data, fit.problem.layout
+    if isinstance(data, NestFates):
+        return warn(
+            "Nests are checked on different days, so none are alike, and this c-hat is near 1 however poor the fit. "
+            "Compare models with covariates or a random effect, such as (1|site), instead.",
+            ReliabilityWarning,
+        )
     sizes = np.bincount(data.multinomials, np.abs(data.freq))
     covariates = [name for name in layout.columns if name not in layout.histories.groups]
     if covariates and sizes[sizes < _FEW_ALIKE].sum() > sizes.sum() / 2:

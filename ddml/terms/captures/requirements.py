@@ -8,8 +8,10 @@ import numpy as np
 from ddml.arrays import Array
 from ddml.core.problem import Problem
 from ddml.data.histories import Histories, as_names
+from ddml.data.live_dead_histories import LiveDeadHistories
+from ddml.data.nests import Nests
 from ddml.data.unmarked import UNMARKED
-from ddml.data.views import Encounters
+from ddml.data.views import Encounters, FateTables
 from ddml.errors import DataError, DataWarning, ModelError, choices, label, warn
 from ddml.terms.captures.data import Captures
 
@@ -51,6 +53,11 @@ def require_no_states(data: Encounters, model: str) -> None:
 
 
 def checked_histories(data: Histories, model: str) -> Encounters:
+    if isinstance(data, LiveDeadHistories | Nests):
+        raise DataError(
+            f"{model} needs plain capture histories, but these data are {type(data).__name__}. Use "
+            f"{FateTables(data).model}; or if the file holds plain histories, read it without format."
+        )
     if not isinstance(data, Histories):
         raise DataError(
             f"{model} needs ddml.Histories, not a {type(data).__name__}. Make them with ddml.read(path) or "
