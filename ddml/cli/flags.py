@@ -22,6 +22,7 @@ MODELS: dict[str, Any] = {
 FORMULAS = (
     *("phi", "p", "pi", "lam", "gamma", "f", "eta", "pent", "N", "beta", "exponent", "lam_abundance"),
     *("c", "leave", "stay_away", "f0", "psi", "origin", "transient", "omega", "lam_first"),
+    *("S", "r", "R", "R_prime", "F", "F_prime"),
 )
 COLUMNS = {
     "history": "histories",
@@ -33,6 +34,10 @@ COLUMNS = {
     "freq": "counts of animals, if it is not called freq",
     "site": "sites, with one row a capture",
     "confirm_by": "visits, two of which in an animal's first occasion confirm it as a resident",
+    "start": "the time at which each animal or nest was marked or found",
+    "last_alive": "the last time at which each nest was active",
+    "end": "the time of each one's last check, or of its being found dead",
+    "fate": "1 for a death or a failure, with one row an animal or nest",
 }
 _OF_FILES = ("period", "occasions", "blank", "dayfirst", "sheet", "encoding", "where", "missing_ids", "unit", "format")
 _OF_READING = ("covariates", "intervals", "begin_time", "initial_age", "time", "visits", *COLUMNS, *_OF_FILES)
@@ -144,7 +149,7 @@ def _add_reading(command: argparse.ArgumentParser) -> None:
     add("--where", metavar="QUERY", help="the rows to keep, as in \"species == 'vole'\"")
     add("--missing-ids", type=_missing_ids, metavar="none,0", help="ids of no marked animal; '' is a blank, [] is none")
     add("--unit", choices=("day", "month", "year"), help="the unit of time, where the occasions are dates")
-    add("--format", choices=FORMATS, help="the format of another program, if the file does not show it")
+    add("--format", choices=FORMATS, help="the kind of file, if it does not show that")
     add("--sheet", metavar="NAME", help="the sheet of a workbook")
     add("--encoding", metavar="NAME", help="the file's code page, if it is not Unicode")
 
@@ -210,6 +215,7 @@ def _add_model(command: argparse.ArgumentParser) -> None:
     add("--c-hat", type=float, metavar="C", help="the overdispersion to allow for")
     add("--ci", choices=METHODS, default="wald", help="the kind of interval (default: wald)")
     add("--estimates", type=_names, metavar="phi,N", help="the quantities to show")
+    add("--success", type=_at_least(1), metavar="DAYS", help="also show nest success over a period of this length")
     add("--save", metavar="FILE", help="save the fit, for ddml.load")
 
 

@@ -27,7 +27,7 @@ from ddml.report.analysis import analyze
 from ddml.report.closed import analyze_closed
 from ddml.report.page import html_page
 from ddml.report.sections import Section, as_json
-from ddml.report.single_fit import report_data, report_fit
+from ddml.report.single_fit import FORMAT_OF_MODEL, of_captures_only, report_data, report_fit
 from ddml.version import VERSION
 
 _DEMO = (
@@ -129,16 +129,21 @@ def _page(options: argparse.Namespace, sections: list[Section]) -> str:
 def _sections(options: argparse.Namespace) -> Iterator[Section]:
     if options.command == "demo":
         return analyze(load_sample, _DEMO, options.n_boot, options.seed)
-    load = partial(read, options.file, **reading_options(options))
+    implied: dict[str, Any] = {"format": FORMAT_OF_MODEL.get(getattr(options, "model", ""))}
+    load = partial(read, options.file, **implied | reading_options(options))
     source = f"Read from {options.file}"
     if options.command == "describe":
         return report_data(load, source)
     if options.command == "analyze" and options.closed:
-        return analyze_closed(load, source)
+        return of_captures_only(partial(analyze_closed, source=source), load, source, is_confirmed=True)
     if options.command == "analyze":
-        return analyze(load, source, options.n_boot if "chose_n_boot" in options else None, options.seed, options.site)
+        n_boot = options.n_boot if "chose_n_boot" in options else None
+        analysis = partial(analyze, source=source, n_boot=n_boot, seed=options.seed, site=options.site)
+        return of_captures_only(analysis, load, source, is_confirmed=options.intervals is not None)
     intervals = {"method": options.ci, "n_boot": options.n_boot, "seed": options.seed}
-    return report_fit(load, source, partial(_fitted, options), options.estimates, intervals, options.save)
+    return report_fit(
+        load, source, partial(_fitted, options), options.estimates, intervals, options.save, options.success
+    )
 
 
 def _fitted(options: argparse.Namespace, data: Histories) -> Any:
