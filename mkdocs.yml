@@ -30,6 +30,6 @@ nav:
   - Start: [tutorial.md, choosing.md, from-mark.md, command-line.md]
   - Data: [data.md, files.md]
   - Fitting: [formulas.md, results.md, model-sets.md, goodness-of-fit.md, random-effects.md, saving.md]
-  - Models: [models.md, closed.md, growth.md, robust.md, multistate.md, heterogeneity.md]
+  - Models: [models.md, closed.md, growth.md, robust.md, multistate.md, heterogeneity.md, known-fates.md, recoveries.md]
   - Density: [density.md, real-studies.md, ipm.md, spatial.md, barker.md, planning.md]
   - Reference: [api.md, validation.md, performance.md, architecture.md]

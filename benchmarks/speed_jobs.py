@@ -2,6 +2,7 @@
 
 import contextlib
 import io
+import json
 import os
 from functools import partial
 
@@ -16,6 +17,12 @@ from tests.conftest import read_shrikes
 from tests.populations import SPATIAL_FORMULAS, regulated_study, spatial_study
 
 FORMULAS = {"CJS": ("phi", "p"), "Pradel": ("phi", "p", "lam"), "POPAN": ("phi", "p", "pent")}
+FATE_CASES = (
+    *("blackducks-condition", "grouse-time", "grouse-time-covariate"),
+    *("mallards-brownie-constant", "mallards-brownie-time", "tags-brownie", "mallards-seber-trend"),
+    *("geese-burnham", "buzzards-burnham-condition", "buzzards-barker-age", "buzzards-barker-sex"),
+    *("eiders-constant", "eiders-start-age", "plovers-trend"),
+)
 HOOPOES, MOTHS = "data/hoopoe/breeders.csv", "data/moths.csv"
 
 
@@ -44,6 +51,15 @@ def covariate(path, folder):
 def geese(folder):
     frame = ddml.read(folder / "data/geese.inp").to_frame()
     return lambda: with_errors(ddml.Multistate(ddml.Histories(frame), phi="~state", p="~state"), ["phi", "p", "psi"])
+
+
+def mark_type(case_id, folder):
+    """One of MARK's results for its other data types."""
+    case = next(
+        case for case in json.loads((folder / "reference/mark_types.json").read_text()) if case["id"] == case_id
+    )
+    frame, model = frame_at(folder / "data" / case["data"]), getattr(ddml, case["model"])
+    return lambda: with_errors(model(ddml.read(frame, **case["read"]), **case["options"]), [])
 
 
 def hoopoes(folder):

@@ -1,6 +1,7 @@
 """What every model must do, alone and with each option or pair of options that it allows."""
 
 import functools
+import inspect
 import itertools
 import runpy
 from pathlib import Path
@@ -15,6 +16,7 @@ from scipy.stats import chi2
 import ddml
 from ddml.results.intervals.profiles import profile_intervals
 from ddml.results.results import fit_of
+from tests import fates
 from tests.closed import closed_study
 from tests.populations import regulated_study, robust_study, site_study, spatial_study
 
@@ -75,6 +77,12 @@ CASES = {
     "Origins": Case(ddml.Origins, "sites", (("young", ["Y"]),), (*ON_CAPTURE,), "gamma"),
     "Closed": Case(ddml.Closed, "closed", refuses=("trap",), survival="c"),
     "Huggins": Case(ddml.Closed, "closed", (("f0", None),), ("trap",), "c"),
+    **{
+        name: Case(getattr(ddml, name), name, refuses=(*ON_CAPTURE,), survival="S", options=tuple(options))
+        for names, options in [("KnownFate NestSurvival Recovery", OPTIONS[:-1]), ("LiveDead BarkerResight", OPTIONS)]
+        for name in names.split()
+    },
+    "Brownie": Case(ddml.Recovery, "Recovery", (("f", "~1"),), survival="S", options=(*ON_SURVIVAL,)),
     "CustomModel": Case(Transients, "short", refuses=(*ON_CAPTURE,)),
     "IPM": Case(ddml.IPM, "integrated", refuses=(*ON_CAPTURE,), survival="phi_adult", options=tuple(OPTIONS[:-1])),
     "DensitySCR": Case(ddml.DensitySCR, "spatial", (("entry", "~1"), ("spacing", 0.8)), survival="kappa", options=()),
@@ -103,6 +111,8 @@ def study(kind, has_losses):
         return ddml.simulate_population(n_years=8, seed=1).data
     if kind == "spatial":
         return spatial_study(rng, pool=40, shape=(8, 8), n_years=3)[0]
+    if kind in fates.STUDIES:
+        return (ddml.Nests if kind == "NestSurvival" else ddml.LiveDeadHistories)(fates.study(rng, kind, has_losses))
     if kind == "robust":
         data = robust_study(rng, N_OCCASIONS, places=3, initial=400, p=[0.2, 0.7])[0]
     elif kind == "closed":
@@ -124,7 +134,9 @@ def study(kind, has_losses):
 def arguments(case, options):
     data, keywords = study(case.data, "losses" in options), dict(case.keywords)
     for name, terms in {"p": ON_CAPTURE, case.survival: ON_SURVIVAL}.items() if case.options else ():
-        keywords[name] = "~" + " + ".join(["1", *(terms[option] for option in options if option in terms)])
+        # A model without capture is asked for its options on survival.
+        name = name if name in inspect.signature(case.model).parameters or case.model is Transients else case.survival
+        keywords[name] = " + ".join([keywords.get(name, "~1"), *(terms[key] for key in options if key in terms)])
     if "measured" in options:
         n_times = len(data.years if case.data == "integrated" else np.unique(data.times))
         keywords["time_covariates"] = {"rain": np.sin(np.arange(n_times) * 2.0)}
