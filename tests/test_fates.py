@@ -305,9 +305,12 @@ def test_simulated_deviances_follow_chi_square_and_show_a_poor_fit(name):
 
 
 def test_c_hat_of_nests_is_doubted(studies):
+    fit = ddml.NestSurvival(studies["NestSurvival"]).fit()
     with pytest.warns(ddml.ReliabilityWarning, match="near 1 however poor"):
-        check = ddml.NestSurvival(studies["NestSurvival"]).fit().bootstrap_c_hat(n_boot=19, seed=1)
+        check = fit.bootstrap_c_hat(n_boot=19, seed=1)
     assert check.c_hat == pytest.approx(1, abs=0.1)
+    with pytest.warns(ddml.ReliabilityWarning, match="near 1 however poor"):
+        assert fit.goodness_of_fit(n_boot=19, seed=1).c_hat == check.c_hat
 
 
 @pytest.mark.parametrize("name", MODELS)

@@ -22,6 +22,7 @@ from ddml.results.diagnostics import SATURATED, warn_if_too_fine
 from ddml.results.intervals.bootstrap import measured_refits
 from ddml.results.summary import html_report, number
 from ddml.terms.captures.data import Captures
+from ddml.terms.fates.data import Fates
 
 _LARGEST_STACK = 50
 
@@ -68,7 +69,7 @@ class SimulatedFit:
 
 def simulated_fit(fit: Fit[Any], n_boot: int, seed: Seed, n_jobs: Jobs) -> SimulatedFit:
     data, seeds, title = fit.problem.data, resample_seeds(seed, n_boot), "Test of fit"
-    if isinstance(data, Captures):
+    if isinstance(data, Captures | Fates):
         warn_if_too_fine(fit)
     if isinstance(data, Captures) and fit.marginal is not None and fit.converged:
         size = min(stack_size(fit.problem.roles()), _LARGEST_STACK)
