@@ -1,7 +1,8 @@
 """Tables with one row an animal or nest, which give the times at which it was followed, and its fate."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -45,18 +46,23 @@ def may_be_table(content: Grid | str, format: str | None, options: Mapping[str, 
     return is_likely and not (isinstance(content, str) and is_inp(content))
 
 
-def format_hint(table: pd.DataFrame) -> str:
-    """For a table that could not be read as histories."""
-    if is_recovery_array(table) and any(map(counts_releases, table)):
-        return " If this is a recovery array, pass format='recovery'."
-    if {"start", "end"} <= {role_of(name, "end") for name in table}:
-        return " If each row is one animal with its fate, pass format='known-fate' or format='recovery'."
-    return ""
+@contextmanager
+def hinting(content: Grid | str) -> Iterator[None]:
+    """A table that cannot be read as histories may have the header of another format."""
+    try:
+        yield
+    except DataError as error:
+        for names in map(_cells, _top(content).split("\n")):
+            if is_recovery_array(names) and any(map(counts_releases, names)):
+                raise DataError(f"{error} If this is a recovery array, pass format='recovery'.") from None
+            if {"start", "end"} <= {role_of(name, "end") for name in names}:
+                cure = "pass format='known-fate' or format='recovery'"
+                raise DataError(f"{error} If each row is one animal with its fate, {cure}.") from None
+        raise
 
 
 def headed_fates(content: Grid | str, name: str, options: Mapping[str, Any]) -> Sheet:
-    cells = {cell.strip(" \"'").casefold() for cell in re.split(r"[\n\t,;|]", _top(content))}
-    words = {word for cell in cells for word in (cell, *cell.split())}
+    words = {word for cell in _cells(_top(content).casefold()) for word in (cell, *cell.split())}
     keys = [options[role].strip().casefold() for role in ROLES if role in options]
     keys = keys or [word for word in words if word in HISTORY_NAMES or role_of(word, "start") in ROLES[:3]]
     return headed_sheet(content if isinstance(content, Grid) else text_grid(content, name, keys), keys)
@@ -79,7 +85,7 @@ def table_format(names: list[str], format: str | None, options: Mapping[str, Any
         if format is None and "fate" in options:
             return NEST if "last_alive" in options else KNOWN_FATE
         raise DataError("For one row an animal or nest, pass format='known-fate', format='recovery' or format='nest'.")
-    if format == NEST or (format == RECOVERY and is_recovery_array(pd.DataFrame(columns=names))):
+    if format == NEST or (format == RECOVERY and is_recovery_array(names)):
         return format
     return format if format in (KNOWN_FATE, RECOVERY) and roles & {"start", "end"} else None
 
@@ -113,6 +119,10 @@ def watched_texts(starts: Array, stops: Array, died: Array, n_occasions: int) ->
     watched = (starts[:, None] <= occasions) & (occasions < stops[:, None])
     pairs = np.stack([watched, died[:, None] & (occasions == stops[:, None] - 1)], axis=2)
     return history_texts(pairs.reshape(len(starts), -1))
+
+
+def _cells(text: str) -> list[str]:
+    return [cell.strip(" \"'") for cell in re.split(r"[\n\t,;|]", text)]
 
 
 def _top(content: Grid | str) -> str:

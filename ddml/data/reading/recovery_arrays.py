@@ -64,8 +64,8 @@ def recovery_texts(released: Array, found: Array, n_occasions: int) -> Array:
     return history_texts(pairs.reshape(len(released), -1))
 
 
-def is_recovery_array(table: pd.DataFrame) -> bool:
-    return sum(bool(_YEAR.fullmatch(name)) for name in table) > 1
+def is_recovery_array(names: list[str]) -> bool:
+    return sum(bool(_YEAR.fullmatch(name)) for name in names) > 1
 
 
 def counts_releases(name: str) -> bool:

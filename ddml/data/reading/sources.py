@@ -87,7 +87,8 @@ def from_frame(frame: pd.DataFrame, request: Request) -> Reading:
         sheet = sheet.with_frame(sheet.frame.reset_index(allow_duplicates=True))
     if format := fate_tables.table_format(list(sheet.frame), request.format, request.options):
         return _from_fates(sheet, request, format)
-    return _as_asked(_from_table(sheet, request), request)
+    with fate_tables.hinting("\t".join(sheet.frame)):
+        return _as_asked(_from_table(sheet, request), request)
 
 
 def from_file(content: Grid | str, name: str, request: Request) -> Reading:
@@ -103,7 +104,8 @@ def from_file(content: Grid | str, name: str, request: Request) -> Reading:
         sheet = fate_tables.headed_fates(content, name, request.options)
         if format := fate_tables.table_format(list(sheet.frame), request.format, request.options):
             return _from_fates(sheet, request, format)
-    return _as_asked(_from_histories(content, name, request), request)
+    with fate_tables.hinting(content):
+        return _as_asked(_from_histories(content, name, request), request)
 
 
 def _as_asked(found: Reading, request: Request) -> Reading:
@@ -121,7 +123,7 @@ def _as_asked(found: Reading, request: Request) -> Reading:
 def _from_fates(sheet: Sheet, request: Request, format: str) -> Reading:
     sheet = sheet.spelled_as([*request.columns, *["freq"] * ("freq" not in request.options)])
     sheet = with_column_as(selected(sheet, request.where), request.options.get("freq"), "freq", "freq")
-    if format == RECOVERY and is_recovery_array(sheet.frame):
+    if format == RECOVERY and is_recovery_array(list(sheet.frame)):
         request.refuse_others((), "a recovery array")
         return from_recovery_array(sheet, request.named)
     more = {NEST: ("last_alive", "fate"), KNOWN_FATE: ("period", "fate"), RECOVERY: ("period", "fate")}[format]
@@ -197,13 +199,6 @@ def _from_secr(sheet: Sheet, request: Request) -> Reading:
 
 
 def _from_table(sheet: Sheet, request: Request) -> Reading:
-    try:
-        return _in_its_layout(sheet, request)
-    except DataError as error:
-        raise DataError(f"{error}{fate_tables.format_hint(sheet.frame)}") from None
-
-
-def _in_its_layout(sheet: Sheet, request: Request) -> Reading:
     options = request.options
     sheet = sheet.spelled_as([*request.columns, *["freq"] * ("freq" not in options)])
     for role in ("history", "id"):
