@@ -132,7 +132,8 @@ class Fit(Generic[Data]):
         return self._estimates[name]
 
     def estimates_of(self, quantity: Quantity) -> Estimates:
-        return self.solution.estimates(quantity, self._neighbour)
+        other = self.problem.description.for_estimates
+        return (self.solution if other is None else self.remembered(other)).estimates(quantity, self._neighbour)
 
     def by_time(self, name: str) -> Estimates:
         """A rate at every time and in every class, even where its formula repeats a value."""

@@ -113,6 +113,8 @@ class Description(Generic[Data]):
     terms: Mapping[str, Term[Data, Any]] = field(default_factory=dict)
     derived: Mapping[str, Callable[[Fitted[Data], str], Quantity]] = field(default_factory=dict)
     predicted: Mapping[str, Callable[[Problem[Data], str, pd.DataFrame], Quantity]] = field(default_factory=dict)
+    # The solution that gives the errors of real values, if it is not the one that gives those of the coefficients.
+    for_estimates: Callable[[Fitted[Data]], Solution] | None = None
     simulator: Callable[[Problem[Data], Array, np.random.Generator], Data] | None = None
     # Where `simulator` lets chance feed back on the rates: one that keeps them as they are at the point.
     simulator_given_rates: Callable[[Problem[Data], Array, np.random.Generator], Data] | None = None
