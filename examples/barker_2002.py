@@ -12,3 +12,6 @@ data = ddml.read(sys.argv[1]) if len(sys.argv) > 1 else ddml.load_sample()
 estimates = ddml.JollySeber(data).fit()
 print(estimates.summary(), end="\n\n")
 print(ddml.BarkerRegression.from_fit(estimates, rate="phi").fit().summary())
+
+weighted = ddml.BarkerRegression.from_fit(estimates).fit(weighted=True)
+print(f"\nWith weights, the slope is {weighted.params['N']:.3g} (se {weighted.bse['N']:.3g}).")

@@ -80,7 +80,7 @@ def test_the_naive_fit_solves_burnhams_equation(closed):
 @pytest.mark.filterwarnings("ignore::ddml.ReliabilityWarning")
 @pytest.mark.parametrize(("s", "slope"), [(0.6, 0.0), (0.6, -0.01), (0.9, 0.0), (0.9, -0.01)])
 def test_known_slopes_are_recovered(s, slope):
-    """A short run of benchmarks/barker_study.py, with bounds widened by its Monte Carlo error."""
+    """The bounds are widened by the Monte Carlo error."""
     rng, slopes, covered = np.random.default_rng(0), [], []
     for _ in range(100):
         try:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import warnings
+from numbers import Real
 from typing import Any, NoReturn
 
 import numpy as np
@@ -12,15 +13,16 @@ from statsmodels.base.model import Model
 from ddml.arrays import Array
 from ddml.core.building import TimeCovariates
 from ddml.density.barker import arrays
+from ddml.density.barker.estimators import Line, Noisy, above, adjusted_line, precision_weights
 from ddml.density.barker.pairs import pairs_from_fit
-from ddml.density.barker.results import BarkerResults, Response
+from ddml.density.barker.results import BarkerResults, Response, size_column
 from ddml.design.basis import orthogonal_basis
 from ddml.design.links import LINKS
 from ddml.design.time_covariates import align_time_covariates
 from ddml.errors import ModelError, ReliabilityWarning, choices, listing, warn
 
 _LINKS = {"phi": ("identity", "logit", "log"), "f": ("identity", "log")}
-_FEW_PAIRS = 10
+_FEW_PAIRS, _FEW_ABOVE = 10, 5
 
 
 class BarkerRegression(Model):
@@ -43,9 +45,11 @@ class BarkerRegression(Model):
         The sampling covariances of each row with its response. Leave it out only if they come from
         independent data.
     endog_cov : array, n or n x n, optional
-        The sampling variances or covariance of `endog`. Only the naive fit uses it.
+        The sampling variances or covariance of `endog`. Only the naive fit and the weights use it.
     link : {"identity", "logit", "log"}
         The scale that `endog` is already on. It affects only ``logit_slope`` and ``odds_ratio``.
+    threshold : float, optional
+        The rate is level up to this value of ``N``, or else of the first covariate, and its slope holds above it.
 
     Examples
     --------
@@ -64,6 +68,7 @@ class BarkerRegression(Model):
         cross_cov: Any = None,
         endog_cov: Any = None,
         link: str = "identity",
+        threshold: float | None = None,
     ) -> None:
         _require_link(link, "phi")
         response, columns = arrays.checked_variables(endog, exog)
@@ -77,6 +82,7 @@ class BarkerRegression(Model):
         self.endog_cov = None if endog_cov is None else arrays.checked_endog_cov(endog_cov, n)
         self._response = Response(link)
         super().__init__(response, columns)
+        self.threshold = None if threshold is None else self._checked_threshold(threshold)
 
     @classmethod
     def from_fit(
@@ -87,13 +93,14 @@ class BarkerRegression(Model):
         link: str = "identity",
         subset: str | None = None,
         time_covariates: TimeCovariates = None,
+        threshold: float | None = None,
     ) -> BarkerRegression:
         """The regression of a rate on abundance at the start of its interval, with params "const" and "N".
 
         Parameters
         ----------
-        fit : results of JollySeber, Pradel or POPAN
-            The rate and recruitment must vary freely by time. Abundance is summed over the groups.
+        fit : results of JollySeber, Pradel, POPAN, RobustDesign or RobustPradel
+            The rate, recruitment and ``f0`` must vary freely by time. Abundance is summed over the groups.
         rate : {"phi", "f"}
             Survival, or recruits per animal.
         link : {"identity", "logit", "log"}
@@ -103,6 +110,8 @@ class BarkerRegression(Model):
             A query that chooses groups, such as ``"sex == 'Female'"``.
         time_covariates : DataFrame or dict of lists, optional
             Further covariates, known without error, with one value an occasion.
+        threshold : float, optional
+            A number of animals. Up to it the rate is level, at "const", and "N" is its slope above it.
 
         Returns
         -------
@@ -154,46 +163,46 @@ class BarkerRegression(Model):
             cross_cov=np.outer(pairs.cross_cov * stretch, only_size),
             endog_cov=pairs.rate_cov * np.outer(stretch, stretch),
             link=link,
+            threshold=threshold,
         )
         model._response = Response(link, rate, notes)
         return model
 
-    def fit(self, *, use_t: bool = False) -> BarkerResults:
+    def fit(self, *, use_t: bool = False, weighted: bool = False) -> BarkerResults:
         """Estimate the coefficients.
 
         Parameters
         ----------
         use_t : bool
             Whether intervals and tests use Student's distribution. By default they are normal, as in the paper.
+        weighted : bool
+            Whether each pair counts by the inverse of its variance around the line, which is the process variance
+            plus its own sampling variance. That gains precision where effort differed much between occasions.
 
         Returns
         -------
         BarkerResults
         """
-        # In orthonormal coordinates X'X is the identity, so the size of abundance does not matter.
-        columns, triangle = np.linalg.qr(self.exog)
-        back = np.linalg.inv(triangle)
-        noise = back.T @ self.exog_var @ back
-        share = float(np.linalg.eigvalsh(noise.sum(axis=0))[-1])
+        data = Noisy(self.endog, self.exog, self.exog_var, self.cross_cov, np.ones(len(self.endog)))
         subject = listing(np.array(self.exog_names)[self.exog_var.any(axis=(0, 1))])
-        if share >= 1:
-            raise ModelError(
-                f"Sampling error accounts for all the variance of {subject}: it is put at {share:.0%} of the variance "
-                "seen. No true variation is left to regress on. That takes higher capture rates, or a population that "
-                "varies more."
-            )
-        squares = columns[:, :, None] * columns[:, None, :] - noise
-        products = columns * self.endog[:, None] - self.cross_cov @ back
-        params = back @ np.linalg.solve(squares.sum(axis=0), products.sum(axis=0))
-
-        others = squares.sum(axis=0) - squares
-        replicates = np.einsum("nij,nj->ni", np.linalg.pinv(others), products.sum(axis=0) - products) @ back.T
-        deviations, n = replicates - replicates.mean(axis=0), len(columns)
-        doubts = self._doubts(share, subject, np.linalg.eigvalsh(others)[:, 0] < 1e-12)
+        if self.threshold is not None:
+            data, subject = above(data, size_column(self), self.threshold), f"{subject} above {self.threshold:g}"
+        line = _checked_line(data, subject)
+        if weighted:
+            if self.endog_cov is None:
+                raise ModelError("Weights come from the sampling variances of the response. Give endog_cov.")
+            # Weights must not follow an estimate's own error, as its place beside a threshold would.
+            active = 1.0 if self.threshold is None else np.mean(self.exog[:, size_column(self)] > self.threshold)
+            typical = data._replace(exog_var=active * self.exog_var, cross_cov=active * self.cross_cov)
+            data = data._replace(weights=precision_weights(typical, line.params, np.diag(self.endog_cov)))
+            line = _checked_line(data, subject)
+        deviations, n = line.replicates - line.replicates.mean(axis=0), len(line.replicates)
+        doubts = self._doubts(line.share, subject, line.decisive)
         for doubt in doubts:
             warn(doubt, ReliabilityWarning)
         covariance = (n - 1) / n * deviations.T @ deviations
-        return BarkerResults(self, params, covariance, self._response, share, doubts, use_t)
+        weights = data.weights if weighted else None
+        return BarkerResults(self, line.params, covariance, self._response, line.share, doubts, use_t, weights)
 
     def predict(self, *args: Any, **kwargs: Any) -> NoReturn:
         """Not available.
@@ -216,6 +225,20 @@ class BarkerRegression(Model):
         """
         raise ModelError("Use BarkerRegression.from_fit, or pass arrays with their sampling variances.")
 
+    def _checked_threshold(self, threshold: float) -> float:
+        column = size_column(self)
+        name, sizes = self.exog_names[column], np.sort(self.exog[:, column])
+        if np.delete(self.exog_var.any(axis=(0, 1)) | self.cross_cov.any(axis=0), column).any():
+            raise ModelError(
+                f"With a threshold, only {name} may have sampling errors. Put the covariate that has them first."
+            )
+        if not isinstance(threshold, Real) or not sizes[0] < float(threshold) < sizes[-2]:
+            raise ModelError(
+                f"threshold is {threshold!r}. Give a value of {name} between {sizes[0]:.4g} and {sizes[-2]:.4g}, so "
+                "that a pair lies below it and two above."
+            )
+        return float(threshold)
+
     def _doubts(self, share: float, subject: str, decisive: Array) -> list[str]:
         doubts = []
         if not self.k_constant:
@@ -232,6 +255,8 @@ class BarkerRegression(Model):
             )
         if len(decisive) < _FEW_PAIRS:
             doubts.append(f"There are only {len(decisive)} pairs, so the jackknife errors are rough.")
+        if self.threshold is not None and (n := np.sum(self.exog[:, size_column(self)] > self.threshold)) < _FEW_ABOVE:
+            doubts.append(f"Only {n} pairs lie above the threshold, so the slope and its error are rough.")
         return doubts
 
 
@@ -239,7 +264,17 @@ def restored_barker(state: dict[str, Any]) -> BarkerResults:
     model = BarkerRegression(state["endog"], state["exog"], **state["options"])
     model._response = model._response._replace(rate=state["rate"], notes=state["notes"])
     with warnings.catch_warnings(action="ignore", category=ReliabilityWarning):
-        return model.fit(use_t=state["use_t"])
+        return model.fit(use_t=state["use_t"], weighted=state.get("weighted", False))
+
+
+def _checked_line(data: Noisy, subject: str) -> Line:
+    if (share := (line := adjusted_line(data)).share) >= 1:
+        raise ModelError(
+            f"Sampling error accounts for all the variance of {subject}: it is put at {share:.0%} of the variance "
+            "seen. No true variation is left to regress on. That takes higher capture rates, or a population that "
+            "varies more."
+        )
+    return line
 
 
 def _require_link(link: str, rate: str) -> None:

@@ -47,6 +47,8 @@ class BarkerResults(LabelledResults):
         greatest share for any combination of them.
     nobs : int
         The number of pairs.
+    weights : Series or None
+        In a weighted fit, the weight of each pair. Their mean is 1.
     """
 
     def __init__(
@@ -58,8 +60,10 @@ class BarkerResults(LabelledResults):
         share: float,
         doubts: list[str],
         use_t: bool,
+        weights: Array | None,
     ) -> None:
         self.model, self.nobs, self.sampling_share = model, len(model.endog), share
+        self.weights = None if weights is None else pd.Series(weights, model.data.row_labels, name="weight")
         of_contrasts = partial(_of_contrasts, covariance)
         self._coefficients = Coefficients(model, params, of_contrasts, self.nobs - len(params), use_t=use_t)
         super().__init__(self._coefficients)
@@ -81,9 +85,10 @@ class BarkerResults(LabelledResults):
         """
         model = self.model
         sampling = np.zeros((self.nobs, self.nobs)) if model.endog_cov is None else model.endog_cov
-        sigma2 = process_variance(model.endog, model.exog, sampling)
+        exog = self._regressors(model.data.orig_exog)
+        sigma2 = process_variance(model.endog, exog.to_numpy(), sampling)
         total = sampling + max(sigma2, 1e-7 * np.abs(sampling).max(), 1e-300) * np.eye(self.nobs)
-        fit = GLS(model.data.orig_endog, model.data.orig_exog, sigma=total).fit(cov_type="fixed scale")
+        fit = GLS(model.data.orig_endog, exog, sigma=total).fit(cov_type="fixed scale")
         fit.sigma2 = sigma2
         return fit
 
@@ -161,8 +166,9 @@ class BarkerResults(LabelledResults):
             "Naive slope": f"{number(naive.params[name])} (se {number(naive.bse[name])})",
             "Naive process variance": number(naive.sigma2),
         }
-        notes = ["Standard errors are from the jackknife.", self._odds_sentence(alpha), self._caveat]
-        title = f"Barker regression of {self.model.endog_names} on {name}"
+        notes = [self._of_errors, self._odds_sentence(alpha), self._caveat]
+        kind = "Barker regression" if self.weights is None else "Weighted Barker regression"
+        title = f"{kind} of {self.model.endog_names} on {name}{self._above}"
         return coefficient_summary(self._coefficients, title, facts, [*notes, *self._notes], alpha)
 
     def plot(self, *, alpha: float = 0.05, ax: Axes | None = None) -> Axes:
@@ -194,6 +200,7 @@ class BarkerResults(LabelledResults):
         bars = {"lower": model.endog - se, "upper": model.endog + se, "x_lower": x - x_se, "x_upper": x + x_se}
         grid = np.tile(model.exog.mean(axis=0), (101, 1))
         grid[:, slope] = np.linspace(x.min(), x.max(), len(grid))
+        along, grid = grid[:, slope], self._regressors(pd.DataFrame(grid)).to_numpy()
         lower, upper = self.t_test(grid).conf_int(alpha).T
         lines = [
             {
@@ -205,7 +212,7 @@ class BarkerResults(LabelledResults):
             },
             {"line": "Naive", "style": "--", "estimate": grid @ self.naive.params.to_numpy()},
         ]
-        frame = pd.concat([pd.DataFrame(line | {"x": grid[:, slope]}) for line in lines])
+        frame = pd.concat([pd.DataFrame(line | {"x": along}) for line in lines])
         titles = axis_title(model.exog_names[slope]), axis_title(str(model.endog_names))
         return cross_plot(pd.DataFrame({"x": x, "estimate": model.endog} | bars), frame, ["line"], titles, ax)
 
@@ -220,13 +227,22 @@ class BarkerResults(LabelledResults):
         path : path
         """
         model, (link, rate, notes) = self.model, self._response
-        options = {name: getattr(model, name) for name in ("exog_var", "cross_cov", "endog_cov")} | {"link": link}
+        options = {name: getattr(model, name) for name in ("exog_var", "cross_cov", "endog_cov", "threshold")}
+        options["link"] = link
         inputs = {"endog": model.data.orig_endog, "exog": model.data.orig_exog, "options": options}
-        estimates = {"params": self.params.to_dict(), "bse": self.bse.to_dict(), "use_t": self.use_t}
+        estimates: dict[str, Any] = {"params": self.params.to_dict(), "bse": self.bse.to_dict(), "use_t": self.use_t}
+        estimates["weighted"] = self.weights is not None
         save_state(path, {"kind": "barker", "rate": rate, "notes": list(notes)} | inputs | estimates)
 
     def __repr__(self) -> str:
         return printable(f"<Barker regression of {self.model.endog_names}, {self.nobs} pairs>")
+
+    @property
+    def _of_errors(self) -> str:
+        cov = self.model.endog_cov
+        return "Standard errors are from the jackknife." + (
+            " Neighbouring estimates err in opposite directions, which it ignores, so they tend to be too large."
+        ) * bool(cov is not None and np.trace(cov, 1) < -0.1 * np.trace(cov))
 
     @property
     def _caveat(self) -> str:
@@ -246,14 +262,27 @@ class BarkerResults(LabelledResults):
         premise = "The slope of survival" if self._response.rate else "If the response is survival, its slope"
         return (
             f"{premise} on the logit scale is {number(self.logit_slope)} (se "
-            f"{number(self.logit_slope_se)}). A rise of {change:g} in {self.model.exog_names[self._slope]} "
-            f"multiplies the odds of survival by {estimate:.3g} ({1 - alpha:.0%} interval {lower:.3g} to {upper:.3g})."
+            f"{number(self.logit_slope_se)}). A rise of {change:g} in {self.model.exog_names[self._slope]}"
+            f"{self._above} multiplies the odds of survival by {estimate:.3g} "
+            f"({1 - alpha:.0%} interval {lower:.3g} to {upper:.3g})."
         )
 
     @property
     def _slope(self) -> int:
-        names = self.model.exog_names
-        return names.index("N") if "N" in names else int(np.argmax(np.ptp(self.model.exog, axis=0) > 0))
+        return size_column(self.model)
+
+    @property
+    def _above(self) -> str:
+        return "" if self.model.threshold is None else f" above {self.model.threshold:g}"
+
+    def _regressors(self, exog: pd.DataFrame) -> pd.DataFrame:
+        """What the coefficients multiply, if the covariates are exact."""
+        if self.model.threshold is None:
+            return exog
+        name = exog.columns[self._slope]
+        exog = exog.copy()
+        exog[name] = (exog[name] - self.model.threshold).clip(lower=0.0)
+        return exog
 
     @property
     def _to_logit(self) -> float:
@@ -264,6 +293,13 @@ class BarkerResults(LabelledResults):
         if self._response.rate == "f" or not 0 < mean < 1:
             return np.nan
         return float(link.slope(link.predictors(mean), mean) / (mean * (1 - mean)))
+
+
+def size_column(model: Any) -> int:
+    """The column N, or else the first that varies."""
+    if "N" in model.exog_names:
+        return int(model.exog_names.index("N"))
+    return int(np.argmax(np.ptp(model.exog, axis=0) > 0))
 
 
 def remarks(fit: BarkerResults) -> tuple[str, str, list[str]]:
