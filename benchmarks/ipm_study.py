@@ -1,4 +1,4 @@
-"""The simulation of Abadi et al. (2012), and the level of the tests. Run: python -m benchmarks.ipm_study [STUDY ...]
+"""The simulation of Abadi et al. (2012), and small populations. Run: python -m benchmarks.ipm_study [STUDY ...]
 
 The counts are a fraction of the population, so a slope per counted animal is multiplied by that fraction, and then
 judged per standard deviation of the true size.
@@ -11,13 +11,8 @@ from scipy.special import expit
 
 import ddml
 from benchmarks.studies import main
-from ddml.models.integrated.regression import growth_statistic
-from ddml.results.density.slopes import every_slope, null_fit
-from ddml.results.results import fit_of
 
 RATES = {"phi_juvenile": (0.0, -0.05, 0.15), "phi_adult": (1.735, -0.02, 0.2), "fecundity": (1.386, -0.01, 0.1)}
-RESAMPLES = 3
-AT_32 = {name: (level + 32 * slope, 0.0, sd) for name, (level, slope, sd) in RATES.items()}
 
 
 def converged_fit(data, **options):
@@ -38,25 +33,6 @@ def slopes(rng, detection):
             error = (row["per_animal"] * detection - truth) * sizes.std()
             se = row["se_per_animal"] * detection * sizes.std()
             found[f"{name}, {method}"] = error, se, abs(error) < 1.96 * se
-    return found
-
-
-def level(rng, detection):
-    """Populations that die out are drawn again, as in the test itself."""
-    while True:
-        try:
-            data = ddml.simulate_population(detection=detection, seed=rng, **AT_32).data
-        except ddml.ModelError:
-            continue
-        if data.annual["count"].all():
-            break
-    fit, found = converged_fit(data), {}
-    every = every_slope(fit := fit_of(fit))
-    for name, held in (fit.problem.design.slopes | {"all": every, "lam": every}).items():
-        null = null_fit(fit, dict.fromkeys(held, 0.0), statistic=growth_statistic if name == "lam" else None)
-        seeds = np.random.SeedSequence(rng.integers(2**32)).spawn(RESAMPLES)
-        roots = [null.root, *null.resamples(seeds)] if null else [np.nan] * (1 + RESAMPLES)
-        found[name] = np.array(roots) * (-1 if name == "all" else 1)
     return found
 
 
@@ -86,5 +62,5 @@ def case(study, value):
 
 
 if __name__ == "__main__":
-    studies = [case(study, detection) for study in (slopes, level) for detection in (0.5, 0.9)]
+    studies = [case(slopes, detection) for detection in (0.5, 0.9)]
     main(studies + [case(small, size) for size in (3, 5, 10, 20)], __doc__)

@@ -33,3 +33,12 @@ print("Growth on size, by plain regression:", fit.growth_regression().round(3).t
 print("With the counts taken as exact:", fit.naive().round(3).to_string(), sep="\n", end="\n\n")
 for parameter in ("all", "lam"):
     print(fit.density_test(parameter, n_boot=n_boot, seed=1))
+
+open_to = {"immigration": "~(1|time)"} if len(sys.argv) > 1 else {}
+shapes = {
+    term: ddml.IPM(data, phi_adult=f"~{term} + (1|time)", **open_to).fit()
+    for term in ("density", "lag(density, 2)", "above(density, 0)", "ns(density, 2)")
+}
+shapes["log density in every rate"] = ddml.IPM(data, form="log", **open_to).fit()
+print("\nAICc of other shapes for adult survival:")
+print(pd.Series({name: other.aicc for name, other in shapes.items()}).round(2).to_string())

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import optimize, stats
+from scipy.interpolate import CubicSpline
 from scipy.special import expit
 
 import ddml
@@ -31,12 +32,30 @@ def with_annual(data, **columns):
     return ddml.PopulationData(juveniles=data.juveniles, adults=data.adults, annual=data.annual.assign(**columns))
 
 
-def plain_joint(data, params, sizes, error):
+def square_and_lag(counts, params, sizes):
+    density = (sizes - counts.mean()) / counts.std()
+    return params[1] * density[:-1] ** 2, params[3] * np.append(density[0], density[:-2]), params[5] * density
+
+
+def threshold_delay_and_spline(counts, params, sizes):
+    """On log size. The spline's two coefficients are the sixth and the last."""
+    centre, spread = np.log(counts).mean(), np.log(counts).std()
+    density, seen = (np.log(sizes) - centre) / spread, np.unique((np.log(counts.dropna()) - centre) / spread)
+    corner, knots = (np.log(counts.median() + 0.5) - centre) / spread, [seen[0], np.median(seen), seen[-1]]
+    spline, within = CubicSpline(knots, [0, params[5], params[-1]], bc_type="natural"), density.clip(*knots[::2])
+    return (
+        params[1] * 0.25 * np.logaddexp(0, (density[:-1] - corner) / 0.25),
+        params[3] * density[np.maximum(np.arange(len(sizes) - 1) - 2, 0)],
+        spline(within) + spline(within, 1) * (density - within),
+    )
+
+
+def plain_joint(data, params, sizes, error, effects):
     """The log density of the data and of these sizes, cell by cell."""
-    annual, density = data.annual, (sizes - data.annual["count"].mean()) / data.annual["count"].std()
-    young = expit(params[0] + params[1] * density[:-1] ** 2)
-    phi, p = expit(params[2] + params[3] * np.append(density[0], density[:-2])), [expit(params[7])] * len(sizes)
-    brood, total = np.exp(params[4] + params[5] * density), 0.0
+    annual, total = data.annual, 0.0
+    on_young, on_adults, on_broods = effects(annual["count"], params, sizes)
+    young, phi, brood = expit(params[0] + on_young), expit(params[2] + on_adults), np.exp(params[4] + on_broods)
+    p = [expit(params[7])] * len(sizes)
     for marray, first in ((data.juveniles, young), (data.adults, phi)):
         for t, row in enumerate(marray.to_numpy()):
             texts = [
@@ -61,25 +80,27 @@ def plain_joint(data, params, sizes, error):
     )
 
 
-@pytest.mark.parametrize(("error", "sd"), [("normal", [2.0]), ("lognormal", [0.1]), ("poisson", [])])
-def test_likelihood_against_a_plain_laplace_approximation(study, error, sd):
+@pytest.mark.parametrize(
+    ("error", "sd", "form"),
+    [("normal", [2.0], "linear"), ("lognormal", [0.1], "linear"), ("poisson", [], "linear"), ("normal", [1.0], "log")],
+)
+def test_likelihood_against_a_plain_laplace_approximation(study, error, sd, form):
     data = study.window(1, 6)
     gap = data.annual.mask(data.annual["year"] == 3)
     data = with_annual(data, count=gap["count"], broods=gap["broods"], fledglings=gap["fledglings"])
-    formulas = {
-        "phi_juvenile": "~I(density^2)",
-        "phi_adult": "~lag(density)",
-        "fecundity": "~density",
-        "p": "~1",
-        "immigration": "~1",
-    }
-    model = ddml.IPM(data, sex_ratio=0.4, count_error=error, **formulas)
-    params = np.array([-1.5, -0.03, 1, -0.1, 1, -0.05, -3, 0, *sd])
+    formulas, effects = ["~I(density^2)", "~lag(density)", "~density"], square_and_lag
+    params = values = np.array([-1.5, -0.03, 1, -0.1, 1, -0.05, -3, 0, *sd])
+    if form == "log":
+        formulas = [f"~above(density, N={gap['count'].median() + 0.5})", "~lag(density, 2)", "~ns(density, 2)"]
+        effects, params, values = threshold_delay_and_spline, np.insert(params, 6, -0.2), np.append(params, -0.2)
+    options = dict(zip(STEADY, [*formulas, "~1"], strict=True))
+    model = ddml.IPM(data, sex_ratio=0.4, count_error=error, form=form, immigration="~1", **options)
     counts = data.annual["count"].to_numpy()
     is_log = np.isnan(counts) | (error != "normal")
 
-    def loss(values):
-        return -plain_joint(data, params, np.where(is_log, np.exp(values * is_log), values), error) - values @ is_log
+    def loss(latent):
+        sizes = np.where(is_log, np.exp(latent * is_log), latent)
+        return -plain_joint(data, values, sizes, error, effects) - latent @ is_log
 
     guess = np.nan_to_num(counts, nan=30)
     mode = optimize.minimize(loss, np.where(is_log, np.log(guess), guess))
@@ -203,7 +224,8 @@ def test_the_hoopoes_fit(shared):
     )
     fit = ddml.IPM(data, immigration="~(1|time)").fit()
     assert fit.converged
-    assert set(fit.estimates("N")["status"]) == {"boundary"}
+    assert fit.params["count.sd(time)"] < 0.05
+    assert fit.estimates("N")["se"].min() > 1
 
 
 def test_its_own_tables_read_back_from_files(study, tmp_path):

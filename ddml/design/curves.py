@@ -41,11 +41,18 @@ class NaturalSpline:
     knots: Array
 
     def __call__(self, x: Array) -> Array:
+        spline, within = self._pieces(), np.clip(x, self.knots[0], self.knots[-1])
+        return spline(within) + (x - within)[:, None] * spline(within, 1)
+
+    def truncated_cubes(self) -> tuple[Array, Array]:
+        """For each column: its slope at the first knot, and the coefficient of the cube that sets in at each knot."""
+        cubic, _, linear, _ = self._pieces().c
+        return linear[0], np.diff(cubic, axis=0, prepend=0.0, append=0.0).T
+
+    def _pieces(self) -> Any:
         from scipy.interpolate import CubicSpline
 
-        spline = CubicSpline(self.knots, np.eye(len(self.knots))[:, 1:], bc_type="natural")
-        within = np.clip(x, self.knots[0], self.knots[-1])
-        return spline(within) + (x - within)[:, None] * spline(within, 1)
+        return CubicSpline(self.knots, np.eye(len(self.knots))[:, 1:], bc_type="natural")
 
 
 @dataclass(frozen=True)

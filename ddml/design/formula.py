@@ -14,6 +14,7 @@ from formulaic.errors import FormulaicError
 
 from ddml.arrays import Array
 from ddml.data.factors import Column, distinct_rows, with_levels
+from ddml.design.density_terms import DensityCall, DensityTerm, Scale, Square, first_redundant
 from ddml.design.limits import MOST_OPERANDS, check_columns, check_random_levels, check_terms
 from ddml.design.logicals import IndicatorFormula, logical_factor, widens
 from ddml.design.operands import Operand
@@ -32,7 +33,13 @@ _STAND_IN = re.compile(r"v(\d+)(?:\[(T\.)?(\d+)\])?")
 LINEAR, SQUARED, LAGGED = "density", "I(density^2)", "lag(density)"
 # The last change in density. It carries one year's growth into the next, and is no slope of regulation.
 CHANGE = "diff(density)"
-_DENSITY_TERMS = (LINEAR, SQUARED, LAGGED, CHANGE)
+# These need nothing of a model but its density.
+PLAIN_TERMS = {
+    LINEAR: DensityTerm(),
+    SQUARED: DensityTerm(shape=Square()),
+    LAGGED: DensityTerm(lag=1),
+    CHANGE: DensityTerm(is_change=True),
+}
 
 
 class Coding(NamedTuple):
@@ -68,14 +75,20 @@ class Formula:
         self._has_density = has_density
         self._random: list[tuple[str, ...]] = []
         self.slope_terms: dict[str, list[Term]] = {}
+        self._densities: list[str] = []  # the text of each stand-in for a function of density
+        self._calls: dict[str, DensityCall] = {}  # those of them that are not plain
         self._terms = self._parse(self._with_stand_ins(right.rstrip()))
+        self.density_terms = {name: PLAIN_TERMS[name] for name in self.slope_terms if name in PLAIN_TERMS}
         # A random effect of each animal is no column of a design, but an integral in the likelihood.
         self.individual_term = next((names[0] for names in self._random if ":".join(names) in per_animal), None)
         self._random = [names for names in self._random if ":".join(names) not in per_animal]
         named = [*(operand.expression.names for operand in self.operands), *self._random]
         self.names = list(dict.fromkeys(name for names in named for name in names))
         if has_density and LINEAR in self.names:
-            raise self._fault(f"density may stand only as {', '.join(_DENSITY_TERMS)}, alone or times other terms.")
+            raise self._fault(
+                f"density may stand only as {', '.join(PLAIN_TERMS)}, alone or times other terms. IPM also takes "
+                "lag(density, 2), above(density, 0), below(density, 0) and ns(density, 3), and form='log' for its log."
+            )
 
     @property
     def random_terms(self) -> dict[str, tuple[str, ...]]:
@@ -90,12 +103,29 @@ class Formula:
         offsets = [operand.text for operand in self.operands if operand.role == "offset"]
         return [
             *fixed,
-            *slopes,
+            *dict.fromkeys(slopes),
             *offsets,
             *(f"(1|{term})" for term in [*self.random_terms, self.individual_term] if term),
         ]
 
+    def place_density_terms(self, scale: Scale, seen: Array) -> None:
+        """Settle the lags, thresholds and knots, from the density seen in each year. Until then they are refused."""
+        for text, call in self._calls.items():
+            try:
+                terms = call.terms(scale, seen)
+            except ValueError as error:
+                raise self._fault(f"cannot use {text}; {error}") from None
+            self.density_terms |= {name: term for name, term in terms.items() if name in self.slope_terms}
+        alone = {name: term for name, term in self.density_terms.items() if ("1",) in self.slope_terms[name]}
+        if self._calls and (name := first_redundant(alone, seen)):
+            raise self._fault(f"the other density terms already determine {name}. Leave one out.")
+
     def evaluate(self, lookup: Callable[[str], Column], n_rows: int) -> tuple[Matrices, Coding]:
+        if unplaced := [name for name in self.slope_terms if name not in self.density_terms]:
+            raise self._fault(
+                f"only IPM takes {_whole(unplaced[0])}. This model has no longer lags, thresholds or splines of "
+                f"density. For a curve, write {LINEAR} + {SQUARED}."
+            )
         values = [operand.evaluate(lookup, n_rows) for operand in self.operands]
         coding = Coding(list(map(Operand.coding, self.operands, values)), {}, [], {})
         levels = {}
@@ -149,7 +179,7 @@ class Formula:
 
     def _term_name(self, term: Term, density: str = "") -> str:
         parts = [self.operands[int(factor[1:])].text for factor in term if factor != "1"]
-        return ":".join([density, *parts] if density else parts) or "Intercept"
+        return ":".join([_whole(density), *parts] if density else parts) or "Intercept"
 
     def _fault(self, message: str) -> ModelError:
         return ModelError(f"{self.place}: {message}")
@@ -190,14 +220,27 @@ class Formula:
         raise self._fault("a bracket is never closed. Add ')'.")
 
     def _stand_in(self, name: str, text: str) -> str:
-        if self._has_density and (density := re.sub(r"\s", "", text).replace("**", "^")) in _DENSITY_TERMS:
-            return f"d{_DENSITY_TERMS.index(density)}"
+        if self._has_density and (density := self._density_text(text)):
+            self._densities += [density] * (density not in self._densities)
+            return f"d{self._densities.index(density)}"
         shown = text.strip("`") if text == name else text
         known = [operand.text for operand in self.operands]
         if shown in known:
             return f"v{known.index(shown)}"
         self.operands.append(Operand.parse(name, text, self.place))
         return f"v{len(known)}"
+
+    def _density_text(self, text: str) -> str | None:
+        """The usual spelling of a function of density, or None if the text is none."""
+        if (bare := re.sub(r"\s", "", text).replace("**", "^")) in PLAIN_TERMS:
+            return bare
+        try:
+            call = DensityCall.parse(bare)
+        except ValueError as error:
+            raise self._fault(f"cannot read {text}; {error}") from None
+        if call and call.text not in PLAIN_TERMS:
+            self._calls[call.text] = call
+        return call.text if call else None
 
     def _parse(self, text: str) -> list[Term]:
         """The terms, each as its stand-ins, that make the fixed effects."""
@@ -221,7 +264,9 @@ class Formula:
             if more:
                 raise self._fault(f"density terms cannot multiply each other. For a square, write {SQUARED}.")
             others = tuple(factor for factor in term if factor != density) or ("1",)
-            self.slope_terms.setdefault(_DENSITY_TERMS[int(density[1])], []).append(others)
+            call = self._calls.get(shown := self._densities[int(density[1:])])
+            for name in call.names if call else [shown]:
+                self.slope_terms.setdefault(name, []).append(others)
             terms.remove(term)
         return terms
 
@@ -252,6 +297,11 @@ class Formula:
 def crossed(names: Iterable[str]) -> str:
     """The terms that give each combination of these variables a value of its own."""
     return " * ".join(name if name.isidentifier() else f"`{name}`" for name in names) or "1"
+
+
+def _whole(density: str) -> str:
+    """The call that a column of a spline belongs to."""
+    return re.sub(r"\[\d+\]$", "", density)
 
 
 def _joined(columns: list[Column]) -> Array:

@@ -11,7 +11,8 @@ from ddml.arrays import Array
 from ddml.data.factors import Column, as_column, as_factor, distinct_rows, with_levels
 from ddml.data.frames import as_pandas
 from ddml.design.block import Block
-from ddml.design.formula import CHANGE, LAGGED, LINEAR, SQUARED
+from ddml.design.density_terms import lag_name
+from ddml.design.formula import LINEAR, Formula
 from ddml.design.variables import FIX, Variables
 from ddml.errors import ModelError, listing
 
@@ -83,7 +84,7 @@ def _linear(block: Block, frame: pd.DataFrame) -> tuple[Array, Callable[[Array],
         raise ModelError(f"{spec.parameter.name} is fixed in every row of the model, but not in each new row.")
     named = [term for term, names in spec.formula.random_terms.items() if all(name in rest for name in names)]
     matrices = spec.formula.evaluate_new(lambda name: _column(block, rest, name), len(rest), block.coding, named)
-    predictors, free_estimable = block.predictor.extended(matrices, _densities(rest) if matrices.slopes else {})
+    predictors, free_estimable = block.predictor.extended(matrices, _densities(spec.formula, rest))
     estimable, corrections = ~free, _corrections(block, rest)
     estimable[free] = free_estimable
     return fixed, lambda coordinates: predictors(coordinates) + corrections(coordinates), estimable
@@ -212,7 +213,11 @@ def _numbers(frame: pd.DataFrame, name: str) -> Array:
         raise ModelError(f"{name} is a number in the model, but the new rows hold {listing(frame[name], 3)}.") from None
 
 
-def _densities(frame: pd.DataFrame) -> dict[str, Array]:
-    now = _numbers(frame, LINEAR)
-    before = _numbers(frame, LAGGED) if LAGGED in frame else now
-    return {LINEAR: now, SQUARED: now**2, LAGGED: before, CHANGE: now - before}
+def _densities(formula: Formula, frame: pd.DataFrame) -> dict[str, Array]:
+    """An earlier density that the rows leave out is the present one."""
+    columns = {name.replace(" ", "").replace(",1)", ")"): name for name in frame}
+
+    def at_lag(lag: int) -> Array:
+        return _numbers(frame, columns.get(lag_name(lag).replace(" ", ""), LINEAR))
+
+    return {name: term.values(at_lag) for name, term in formula.density_terms.items()}

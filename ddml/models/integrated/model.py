@@ -21,6 +21,7 @@ from ddml.models.integrated.plotting import plot_rate
 from ddml.models.integrated.results import IPMResults
 from ddml.terms.integrated.description import SLOTS, integrated
 from ddml.terms.integrated.records import Records
+from ddml.terms.integrated.scale import FORMS
 from ddml.terms.integrated.sizes import ERRORS, Sizes
 
 _ON_DENSITY = "~density + (1|time)"
@@ -32,8 +33,10 @@ class IPM(FormulaModel):
 
     Next year's size is normal, with the mean and variance of Poisson recruits and immigrants and binomial survivors.
     The sizes and the random years are integrated out by Laplace's approximation. ``density`` is the true size less the
-    counts' mean, over their standard deviation; ``lag(density)`` and ``I(density^2)`` work too. Test a slope with
-    ``density_test``. ``nobs`` counts the releases, and each year's count and breeding record.
+    counts' mean, over their standard deviation. A formula may also hold ``I(density^2)``, ``diff(density)``, a delay
+    such as ``lag(density, 2)``, a threshold such as ``above(density, N=60)`` or ``below(density, -1)``, and a spline
+    such as ``ns(density, 3)``. Test a slope with ``density_test``. ``nobs`` counts the releases, and each year's count
+    and breeding record.
 
     Parameters
     ----------
@@ -46,6 +49,8 @@ class IPM(FormulaModel):
         The formula for the chance of recapture, at any age.
     immigration : str, optional
         The formula for the log of the immigrants for each animal present. By default there are none.
+    form : {"linear", "log"}
+        With ``"log"``, ``density`` is the log of the size, standardised by the logs of the counts (Gompertz's form).
     sex_ratio : float
         The share of young that are of the counted sex.
     count_error : {"normal", "lognormal", "poisson"}
@@ -73,6 +78,7 @@ class IPM(FormulaModel):
         fecundity: str = _ON_DENSITY,
         p: str = "~(1|time)",
         immigration: str | None = None,
+        form: str = "linear",
         sex_ratio: float = 0.5,
         count_error: str = "normal",
         count_sd: Any = None,
@@ -86,6 +92,8 @@ class IPM(FormulaModel):
             raise ModelError(
                 f"sex_ratio is {sex_ratio!r}. Give the share of young that are of the counted sex, such as 0.5."
             )
+        if not isinstance(form, str) or form not in FORMS:
+            raise ModelError(f"form is {form!r}. {choices(form, FORMS)}")
         self.population: PopulationData = data
         self.sex_ratio = float(sex_ratio)
         annual, years = data.annual, times.times
@@ -94,7 +102,7 @@ class IPM(FormulaModel):
         juveniles, adults = (on_years(marray, years).to_numpy() for marray in (data.juveniles, data.adults))
         formulas = {"phi_juvenile": phi_juvenile, "phi_adult": phi_adult, "fecundity": fecundity, "p": p}
         is_sought = np.isin(years[1:], marking_years(data)[1:])
-        description = integrated(formulas | given(immigration=immigration), counted, self.sex_ratio, is_sought)
+        description = integrated(formulas | given(immigration=immigration), counted, form, self.sex_ratio, is_sought)
         description = description.adding(plot=plot_rate)
         records = Records(juveniles, adults, broods, young, counted.counts)
         self._build(description, times, DesignOptions(time_covariates, fixed, links, design), lambda layout: records)

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ddml.core.fit import Fit
+from ddml.design.design import Design
 from ddml.design.formula import LINEAR
 from ddml.errors import ModelError
 from ddml.inference.estimates import normal_quantile
@@ -49,10 +50,11 @@ def _plot_on_size(fit: Fit[Records], name: str, alpha: float, ax: Axes | None) -
         .table(alpha)[["time", "estimate", "lower", "upper"]]
         .set_axis(["time", "x", "x_lower", "x_upper"], axis=1)
     )
-    points = fit.estimates(name).table(alpha).merge(sizes)
-    grid = rates.density(np.linspace(points["x"].min(), points["x"].max(), GRID))
+    lag, scale = _sole_lag(design, name), rates.scale
+    points = fit.estimates(name).table(alpha).merge(sizes.assign(time=sizes["time"].shift(-lag)))
+    grid = scale.density(np.linspace(points["x"].min(), points["x"].max(), GRID))
     if name == "lam":
-        line, densities = growth_regression(fit), rates.density(points["x"])
+        line, densities = growth_regression(fit), scale.density(points["x"].to_numpy())
         middle = line["intercept"] + line["per_sd"] * grid
         reach = normal_quantile(alpha) * line["se_per_sd"] * np.hypot(densities.std(ddof=0), grid - densities.mean())
         lines = pd.DataFrame(
@@ -68,5 +70,13 @@ def _plot_on_size(fit: Fit[Records], name: str, alpha: float, ax: Axes | None) -
         rows = prediction_grid(design.blocks[name], LINEAR, grid)
         lines = with_predictions(fit, name, rows, alpha)
         by = needed_variables(lines, list(rows), [LINEAR])[1:]
-    lines = lines.assign(x=rates.centre + rates.spread * lines[LINEAR])
-    return cross_plot(points, lines, by, ("Population size (N)", axis_title(name)), ax)
+    lines = lines.assign(x=scale.sizes(lines[LINEAR].to_numpy()))
+    title = "Population size (N)" + f", {lag} year{'s' * (lag > 1)} before" * (lag > 0)
+    return cross_plot(points, lines, by, (title, axis_title(name)), ax)
+
+
+def _sole_lag(design: Design, name: str) -> int:
+    """The delay with which size acts on a rate, if it has only one; or else 0."""
+    terms = design.blocks[name].spec.formula.density_terms if name in design.blocks else {}
+    lags = {term.lag for term in terms.values()}
+    return lags.pop() if len(lags) == 1 else 0

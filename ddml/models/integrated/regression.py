@@ -12,6 +12,7 @@ from ddml.core.problem import Problem
 from ddml.errors import ModelError
 from ddml.inference.estimates import normal_quantile
 from ddml.inference.matrices import dense
+from ddml.terms.integrated.averaging import around_mean
 from ddml.terms.integrated.rates import rates_of
 from ddml.terms.integrated.records import Records
 
@@ -20,12 +21,12 @@ _DRAWS = 2000
 
 def growth_regression(fit: Fit[Records], alpha: float = 0.05) -> pd.Series:
     normal_quantile(alpha)
-    fitted, rates = fit.estimates("N"), rates_of(fit.problem)
+    fitted, rates = around_mean(fit, fit.quantity("N")), rates_of(fit.problem)
     if not np.nanstd(fit.problem.data.counts) > 0:
         raise ModelError("Every count is the same, so growth cannot be regressed on size.")
     normals = np.random.default_rng(0).standard_normal((_DRAWS // 2, fitted.cov_root.shape[1]))
     draws = fitted.values * np.exp(np.vstack([normals, -normals]) @ dense(fitted.cov_root).T / fitted.values)
-    intercepts, slopes, errors = _regressions(draws, rates.density(draws))
+    intercepts, slopes, errors = _regressions(draws, rates.scale.density(draws))
     df, slope, se = len(fitted.values) - 3, slopes.mean(), np.sqrt((errors**2).mean() + slopes.var())
     reach = stdtrit(df, 1 - alpha / 2) * se
     values = {
@@ -35,13 +36,14 @@ def growth_regression(fit: Fit[Records], alpha: float = 0.05) -> pd.Series:
         "lower": slope - reach,
         "upper": slope + reach,
     }
-    values |= {"per_animal": slope / rates.spread, "se_per_animal": se / rates.spread}
+    unit, spread = rates.scale.unit, rates.scale.spread
+    values |= {f"per_{unit}": slope / spread, f"se_per_{unit}": se / spread}
     return pd.Series(values | {"prob_negative": stdtr(df, -slopes / errors).mean()}, name="growth_regression")
 
 
 def growth_statistic(problem: Problem[Records], point: Array) -> float:
     sizes = problem.rates.reals(point[None])["N"][..., 0]
-    _, slope, error = _regressions(sizes, sizes)
+    _, slope, error = _regressions(sizes, rates_of(problem).scale.density(sizes))
     return float(slope[0] / error[0])
 
 

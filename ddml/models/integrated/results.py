@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -11,6 +10,7 @@ import pandas as pd
 from ddml.arrays import Seed
 from ddml.core.estimator import estimate
 from ddml.core.fit import Fit
+from ddml.core.problem import Null
 from ddml.design.design import Design
 from ddml.errors import ModelError, listing
 from ddml.inference.parallel import Jobs
@@ -24,9 +24,6 @@ from ddml.terms.integrated.description import with_exact_counts
 from ddml.terms.integrated.rates import rates_of
 from ddml.terms.integrated.records import Records
 
-if TYPE_CHECKING:
-    pass
-
 
 class IPMResults(Results):
     """A fitted `IPM`. ``estimates`` gives ``N``, ``lam`` and each rate by year; ``"sd"`` holds the counts' error."""
@@ -37,8 +34,10 @@ class IPMResults(Results):
         Returns
         -------
         DataFrame
-            A row for each slope. For ``I(density^2)``, it is per squared animal. ``prob_negative`` is the normal chance
-            of a negative slope, which is the counterpart of a posterior probability. It is no test: use `density_test`.
+            A row for each slope. For ``I(density^2)``, it is per squared animal. With ``form="log"``, ``per_log`` is
+            per unit of log size, and replaces ``per_animal``. A spline's rows are its heights at the knots, in
+            ``per_sd`` alone. ``prob_negative`` is the normal chance of a negative slope, which is the counterpart of a
+            posterior probability. It is no test: use `density_test`.
         """
         return _slope_table(fit_of(self))
 
@@ -74,6 +73,9 @@ class IPMResults(Results):
         if (missing := np.isnan(problem.data.counts)).any():
             years = listing(problem.layout.times[missing])
             raise ModelError(f"The naive analysis needs a count in every year, and {years} has none. Cut a window.")
+        if rates_of(problem).scale.form == "log" and not problem.data.counts.all():
+            years = listing(problem.layout.times[problem.data.counts == 0])
+            raise ModelError(f"The naive analysis needs the log of each count, and that of {years} is 0. Cut a window.")
         description = with_exact_counts(problem.description)
         design = Design([block for name, block in problem.design.blocks.items() if name in description.formulas])
         fit = with_errors(estimate(replace(problem, description=description, design=design)), self.cov_type, self.c_hat)
@@ -108,12 +110,20 @@ class IPMResults(Results):
         if parameter not in ("lam", "growth"):
             return slopes.density_test(fit_of(self), parameter, n_boot, alternative, seed, n_jobs)
         seeds, alternative = resample_seeds(seed, n_boot), slopes.checked_alternative(alternative, "lam", 1)
-        slopes.require_testable(fit_of(self))
-        held = dict.fromkeys(slopes.every_slope(fit_of(self)), 0.0)
-        if (null := slopes.null_fit(fit_of(self), held, statistic=growth_statistic)) is None:
-            raise ModelError("The model without density did not converge. Simplify the other formulas.")
-        return bootstrap_test(null, "lam", alternative, seeds, n_jobs, 1)
+        return bootstrap_test(growth_null(fit_of(self)), "lam", alternative, seeds, n_jobs, 1)
+
+
+def growth_null(fit: Fit[Records]) -> Null:
+    """No density in any rate, with the t statistic of the regression of growth."""
+    slopes.require_testable(fit)
+    held = dict.fromkeys(slopes.every_slope(fit), 0.0)
+    if (null := slopes.null_fit(fit, held, statistic=growth_statistic)) is None:
+        raise ModelError("The model without density did not converge. Simplify the other formulas.")
+    return null
 
 
 def _slope_table(fit: Fit[Records]) -> pd.DataFrame:
-    return slopes.slope_table(fit, {"sd": 1.0, "animal": 1 / rates_of(fit.problem).spread})
+    scale = rates_of(fit.problem).scale
+    table = slopes.slope_table(fit, {"sd": 1.0, scale.unit: 1 / scale.spread})
+    table.loc[[".ns(" in name for name in table.index], [f"per_{scale.unit}", f"se_per_{scale.unit}"]] = np.nan
+    return table

@@ -1,6 +1,6 @@
 """The integrated population model, joined from its parts."""
 
-from collections.abc import Collection, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 
@@ -21,12 +21,15 @@ from ddml.errors import ModelError, ReliabilityWarning
 from ddml.inference.mixed.scoring import ZERO_SD
 from ddml.inference.solution import Quantity
 from ddml.inference.status import Range
-from ddml.terms.density.null import LaplaceNull, Population
 from ddml.terms.density.regulation import BIASED_SLOPE
+from ddml.terms.integrated.averaging import averaged_solution, is_averaged
 from ddml.terms.integrated.conflict import conflict
-from ddml.terms.integrated.draws import drawn_records, each_drawn
-from ddml.terms.integrated.rates import COUNT, RatesOnSize, append_sizes, rates_of, stacked_rates
+from ddml.terms.integrated.draws import drawn_records
+from ddml.terms.integrated.null import fitted_null
+from ddml.terms.integrated.rates import COUNT, RatesOnSize, append_sizes, has_count_error, rates_of, stacked_rates
 from ddml.terms.integrated.records import Broods, Dynamics, Records, TwoAges
+from ddml.terms.integrated.scale import DensityScale
+from ddml.terms.integrated.share import counted_share
 from ddml.terms.integrated.sizes import Sizes
 
 SLOTS = slots(
@@ -36,32 +39,35 @@ SLOTS = slots(
     Parameter("immigration", "start", is_chance=False, links=("log",)),
     hidden=(LINEAR,),
 ) | slots(Parameter("p", "end", links=BOUNDED_LINKS))
-_SMALL = 10
+_SMALL, _CLEAR_SHARE = 10, 0.8
 # The joint rates then lie outside the 95% region of the recaptures alone. Data that agree give far less.
 _CLEAR_CONFLICT = 7.81
 
 
-def integrated(formulas: dict[str, str], sizes: Sizes, sex_ratio: float, is_sought: Array) -> Description[Records]:
+def integrated(
+    formulas: dict[str, str], sizes: Sizes, form: str, sex_ratio: float, is_sought: Array
+) -> Description[Records]:
     """`is_sought` marks the years, from the second on, in which marked animals were looked for."""
-    dynamics, draw = Dynamics(sex_ratio), partial(drawn_records, sex_ratio)
-    population = Population(
-        _first_sizes, partial(each_drawn, sex_ratio), partial(_drift, dynamics), _noisy_sds, keeps_latent=False
-    )
+    dynamics = Dynamics(sex_ratio)
+    scale = DensityScale.of(sizes.counts, form)
+    on_density = partial(_block_on_density, scale, scale.of_counts(sizes.counts))
+    blocks = dict.fromkeys(SLOTS, on_density) | {"p": partial(_sought_block, is_sought)}
     advice = "Look for a misprint in the counts, or try count_error='lognormal' or a simpler model."
     return Description[Records](
         "IPM",
-        SLOTS | {"p": replace(SLOTS["p"], block=partial(_sought_block, is_sought))},
+        {name: replace(slot, block=blocks[name]) for name, slot in SLOTS.items()},
         formulas,
-        settings=(sex_ratio, sizes.error, str(sizes.given_sd)),
-        remark=sizes.error * (sizes.error != "normal"),
-        rates=partial(RatesOnSize, sizes=sizes),
+        settings=(sex_ratio, sizes.error, str(sizes.given_sd), form),
+        remark=" ".join([sizes.error] * (sizes.error != "normal") + ["log density"] * (form == "log")),
+        rates=partial(RatesOnSize, sizes=sizes, scale=scale),
         stacked_rates=stacked_rates,
         appendix=partial(append_sizes, sizes),
         terms={"recaptures": TwoAges(), "broods": Broods(), "dynamics": dynamics},
         derived=dict.fromkeys(formulas, quantities.yearly_parameter) | dict.fromkeys(("N", "lam"), _of_sizes),
-        simulator=draw,
+        for_estimates=averaged_solution,
+        simulator=partial(drawn_records, sex_ratio),
         search=Search(starts=[partial(_starts, sex_ratio)], groupings=_by_years, advice=advice),
-        density=Density(partial(LaplaceNull.fitted, population)),
+        density=Density(partial(fitted_null, dynamics)),
         requirements=[_require_recaptures],
         checks=[_checks],
         notes=[_notes],
@@ -70,7 +76,7 @@ def integrated(formulas: dict[str, str], sizes: Sizes, sex_ratio: float, is_soug
 
 def with_exact_counts(description: Description[Records]) -> Description[Records]:
     """Each rate from its own data, with the counts taken as the true sizes."""
-    return replace(description, appendix=None, simulator=None, checks=()).without(
+    return replace(description, appendix=None, for_estimates=None, simulator=None, checks=()).without(
         terms=["dynamics"], formulas=["immigration"], derived=["immigration"]
     )
 
@@ -79,6 +85,11 @@ def _by_years(design: Design, layout: Layout) -> Iterator[Array]:
     """These rates act on the next size alone, so their years meet only through the sizes and the other rates."""
     names = [name for name in ("phi_juvenile", "fecundity", "immigration") if name in design.blocks]
     yield design.groups({name: np.arange(len(design.blocks[name].index))[:, None] for name in names})
+
+
+def _block_on_density(scale: DensityScale, seen: Array, spec: Specification, strata: Strata, layout: Layout) -> Block:
+    spec.formula.place_density_terms(scale, seen)
+    return Block(spec, strata)
 
 
 def _sought_block(is_sought: Array, spec: Specification, strata: Strata, layout: Layout) -> Block:
@@ -101,22 +112,16 @@ def _starts(sex_ratio: float, problem: Problem[Records], caution: int | None, ea
     return {"phi_juvenile": young, "phi_adult": phi, "fecundity": fecundity, "immigration": immigration, "p": p}
 
 
-def _takes_counts_as_exact(fit: Fitted[Records]) -> bool:
-    design = fit.problem.design
-    return (COUNT, "time") in design.random_terms and bool(fit.point[design.slices[COUNT].start] < ZERO_SD)
-
-
 def _of_sizes(fit: Fitted[Records], name: str) -> Quantity:
     rates, layout = rates_of(fit.problem), fit.problem.layout
-    exact = ~np.isnan(rates.sizes.counts) & _takes_counts_as_exact(fit)
 
     def values(points: Array) -> Array:
         sizes = rates.reals(points)["N"]
         return sizes if name == "N" else sizes[:, 1:] / sizes[:, :-1]
 
     if name == "N":
-        return Quantity(layout.labels(layout.times), values, Range(unit=rates.centre), LINKS["log"], flagged=exact)
-    return replace(quantities.yearly_rate(fit.problem, LAM, values), flagged=exact[1:] & exact[:-1])
+        return Quantity(layout.labels(layout.times), values, Range(unit=rates.sizes.scale), LINKS["log"])
+    return quantities.yearly_rate(fit.problem, LAM, values)
 
 
 def _checks(fit: Fitted[Records]) -> Iterator[Doubt]:
@@ -143,26 +148,19 @@ def _checks(fit: Fitted[Records]) -> Iterator[Doubt]:
 def _notes(fit: Fitted[Records]) -> Iterator[str]:
     if (rates := rates_of(fit.problem)).design.slopes:
         yield BIASED_SLOPE
-        yield f"density is (N - {rates.centre:.4g}) / {rates.spread:.4g}; slopes() gives them per animal too."
-    if _takes_counts_as_exact(fit):
-        yield (
-            "The counts' error is estimated as 0, so N is the count, and its errors are too small. estimates('sd') "
-            "shows how large an error fits too, and count_sd= sets one."
+        unit = "unit of log N" if rates.scale.form == "log" else "animal"
+        yield f"density is {rates.scale}; slopes() gives them per {unit} too."
+    if has_count_error(rates.design) and fit.point[rates.design.slices[COUNT].start] < ZERO_SD:
+        errors = (
+            "Its intervals allow for the larger errors that fit too" if is_averaged(fit) else "Its errors are too small"
         )
-
-
-def _noisy_sds(problem: Problem[Records], held: Collection[int]) -> list[int]:
-    """Error in the counts mimics regulation, and a rate's own noise biases its slope."""
-    design = problem.design
-    tested = [name for name, slopes in design.slopes.items() if slopes[0] in held]
-    of_counts = [design.slices[COUNT].start] * ((COUNT, "time") in design.random_terms)
-    return of_counts + (design.sds_of(tested[0]) if len(tested) == 1 else [])
-
-
-def _first_sizes(problem: Problem[Records], point: Array) -> Array:
-    return np.maximum(np.rint(problem.rates.reals(point[None])["N"][0, 0]), 1)
-
-
-def _drift(dynamics: Dynamics, problem: Problem[Records], points: Array) -> Array:
-    reals = problem.rates.reals(points)
-    return np.log(dynamics.gain(reals) + reals["phi_adult"]).sum(axis=1)
+        yield (
+            f"The counts' error is estimated as 0, so N is the count. {errors}. estimates('sd') shows how large an "
+            "error fits, and count_sd= sets one."
+        )
+    if (share := counted_share(fit)) < _CLEAR_SHARE:
+        yield (
+            f"The counts are only {share:.0%} of the marked adults that were alive, so N is an index of the "
+            "population. Its intervals and the tests of density allow for that. The slopes above do not, and may be "
+            "too shallow, with intervals that are too narrow."
+        )

@@ -49,6 +49,11 @@ class Sizes:
     def start(self) -> Array:
         return np.append(np.full(len(self.names), TYPICAL_SD), np.zeros(len(self.counts)))
 
+    @staticmethod
+    def binomial_sd(share: float) -> float:
+        """The coordinate of the error that comes of counting each animal with this chance."""
+        return float(np.sqrt(1 - share) / _SD_SCALE)
+
     def with_counts(self, counts: Array) -> Self:
         return replace(self, counts=counts)
 
