@@ -47,7 +47,8 @@ FITS = {
     "40 occasions by 20 groups": (partial(jobs.simulated, n_occasions=40, n_groups=20, n_animals=100_000), np.nan, 20),
     "density at 40 sites": (jobs.sites, np.nan, 25),
     "paper's design, DensitySCR": (jobs.spatial, np.nan, 60),
-    **{case: (partial(jobs.mark_type, case), np.nan, 1) for case in jobs.FATE_CASES},
+    **{case: (partial(jobs.mark_type, case), np.nan, 1) for case in jobs.MARK_CASES},
+    "Huggins, 100,000 animals": (jobs.huggins, np.nan, 20),
     "moths, analyze": (jobs.moths, np.nan, 150),
 }
 SCALE = {

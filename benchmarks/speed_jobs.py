@@ -17,7 +17,9 @@ from tests.conftest import read_shrikes
 from tests.populations import SPATIAL_FORMULAS, regulated_study, spatial_study
 
 FORMULAS = {"CJS": ("phi", "p"), "Pradel": ("phi", "p", "lam"), "POPAN": ("phi", "p", "pent")}
-FATE_CASES = (
+MARK_CASES = (
+    *("rabbits-M0", "deermice-Mt", "deermice-Mb", "deermice-Mb-sex", "skinks-Mh2", "skinks-Mtbh2"),
+    *("sim-huggins-time", "bears-huggins-behaviour"),
     *("blackducks-condition", "grouse-time", "grouse-time-covariate"),
     *("mallards-brownie-constant", "mallards-brownie-time", "tags-brownie", "mallards-seber-trend"),
     *("geese-burnham", "buzzards-burnham-condition", "buzzards-barker-age", "buzzards-barker-sex"),
@@ -60,6 +62,11 @@ def mark_type(case_id, folder):
     )
     frame, model = frame_at(folder / "data" / case["data"]), getattr(ddml, case["model"])
     return lambda: with_errors(model(ddml.read(frame, **case["read"]), **case["options"]), [])
+
+
+def huggins(folder):
+    frame = frame_at(folder / "bench/cjs_cov_10x100000.csv")
+    return lambda: with_errors(ddml.Closed(ddml.Histories(frame), p="~w", f0=None), ["N"])
 
 
 def hoopoes(folder):

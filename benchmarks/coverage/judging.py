@@ -1,6 +1,7 @@
 """What a study of the coverage table is, and how its intervals and tests are judged."""
 
 from collections.abc import Callable
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +10,7 @@ import ddml
 from ddml.results.density.slopes import checked_alternative, chosen_slopes, null_fit
 from ddml.results.results import fit_of
 
-_FIRST_RESAMPLES, _ALL_RESAMPLES = 3, 19
+_STAGES = (0, 2, 7, 19)
 
 
 class Study(NamedTuple):
@@ -58,8 +59,8 @@ def density_rejects(fit, parameter, rng):
     sign = 1 if checked_alternative(None, name, len(slopes)) == "less" else -1
     if (null := null_fit(inner, dict.fromkeys(slopes, 0.0))) is None:
         raise ddml.ModelError("The model without density did not converge.")
-    seeds, roots = np.random.SeedSequence(rng.integers(2**63)).spawn(_ALL_RESAMPLES), np.empty(0)
-    for some in (seeds[:_FIRST_RESAMPLES], seeds[_FIRST_RESAMPLES:]):
+    seeds, roots = np.random.SeedSequence(rng.integers(2**63)).spawn(_STAGES[-1]), np.empty(0)
+    for start, stop in pairwise(_STAGES):
         if np.all(sign * roots > sign * null.root):
-            roots = np.append(roots, null.resamples(some))
+            roots = np.append(roots, null.resamples(seeds[start:stop]))
     return Rejects(bool(np.all(sign * roots > sign * null.root)), len(roots), int(np.isnan(roots).sum()))

@@ -38,7 +38,6 @@ class Quantity:
     null: Array | None = None
     undetermined: Array | bool = False
     estimated: Array | bool = False
-    flagged: Array | bool = False  # rows that count as on a boundary, but keep their errors
     layout: Callable[[], Layout] | None = None  # without one, every class has a row at each time
 
 
@@ -91,7 +90,6 @@ class Solution:
             status[(status == OK) & beyond] = BOUNDARY
         has_se = (status != BOUNDARY) & (status != CONFOUNDED)
         cov_root = only_rows(cov_root, has_se)
-        status[np.broadcast_to(quantity.flagged, len(status))] = BOUNDARY
         return Estimates(
             quantity.labels, values, self._widened(cov_root), status, has_se, quantity.link, quantity.floor
         )
