@@ -39,6 +39,8 @@ class Quantity:
     undetermined: Array | bool = False
     estimated: Array | bool = False
     layout: Callable[[], Layout] | None = None  # without one, every class has a row at each time
+    # If it counts real animals: its true values in this study, drawn given the point that made the study.
+    realised: Callable[[Array, np.random.Generator], Array] | None = None
 
 
 class Neighbour(NamedTuple):
