@@ -11,7 +11,7 @@ from ddml.arrays import Array, Seed
 from ddml.core.estimator import estimate
 from ddml.core.fit import Fit
 from ddml.errors import DdmlWarning, ModelError, ReliabilityWarning, listing, warn
-from ddml.inference.estimates import CONFOUNDED, Estimates
+from ddml.inference.estimates import CONFOUNDED, FIXED, Estimates
 from ddml.inference.parallel import Jobs, parallel_map
 from ddml.inference.resampling import check_failures, resample_seeds
 from ddml.inference.solution import Quantity
@@ -43,13 +43,20 @@ def bootstrap_intervals(
     seed: Seed,
     n_jobs: Jobs,
 ) -> Array:
-    """Percentile intervals, with two ends for each row."""
+    """Percentile intervals, with two ends for each row.
+
+    A simulated study has animals of its own. So for what counts real animals, the percentiles are those of the errors
+    that each refit makes about its own study.
+    """
     if fit.problem.description.density:
         raise ModelError(
             "A plain bootstrap would double the bias of a slope on density. Use density_interval, or method='profile'."
         )
-    measure = partial(_draw, quantity_of, quantity_of(fit), estimates)
+    original = quantity_of(fit)
+    is_realised = original.realised is not None or original.outside_errors is not None
+    measure = partial(_with_truth, quantity_of) if is_realised else partial(_draw, quantity_of, original, estimates)
     draws = measured_refits(fit, measure, resample_seeds(seed, n_boot, alpha), n_jobs, f"Bootstrap of {name}")
+    draws = _less_errors(estimates, *draws.swapaxes(0, 1)) if is_realised else draws
     known, share = estimates.status != CONFOUNDED, np.isnan(draws).mean(axis=0)
     if (doubtful := known & (share > 0.05)).any():
         rows = listing(np.array(estimates.row_names(name))[doubtful])
@@ -84,8 +91,7 @@ def _draw(
     truth: Array,
     rng: np.random.Generator,
 ) -> Array:
-    found = refit.solution.estimates(quantity_of(refit))
-    values = np.where(found.status == CONFOUNDED, np.nan, found.values)
+    values = _estimated(refit, quantity_of(refit))
     if refit.problem.design.is_mixed:
         # Each study has random effects of its own, so what carries over is the error in predicting them.
         link = estimates.link
@@ -95,6 +101,33 @@ def _draw(
         )
         linked = (estimates.values > link.lowest) & (estimates.values < link.highest)
         values = np.where(linked, link.values(fitted + seen - true), values)
-    if original.outside_errors is not None:
-        values = values + original.outside_errors @ rng.standard_normal(original.outside_errors.shape[1])
     return values
+
+
+def _estimated(refit: Fit[Any], quantity: Quantity) -> Array:
+    found = refit.solution.estimates(quantity)
+    return np.where(found.status == CONFOUNDED, np.nan, found.values)
+
+
+def _with_truth(
+    quantity_of: Callable[[Fit[Any]], Quantity], refit: Fit[Any], truth: Array, rng: np.random.Generator
+) -> Array:
+    """The estimates of a simulated study and its true values, both less any floor."""
+    own = quantity_of(refit)
+    if own.realised is not None:
+        true = own.realised(truth, rng).ravel()
+    else:
+        errors = np.zeros((len(own.labels), 0)) if own.outside_errors is None else own.outside_errors
+        true = own.function(truth[None]).ravel() + errors @ rng.standard_normal(errors.shape[1])
+    return np.stack([_estimated(refit, own), true]) - (0.0 if own.floor is None else own.floor)
+
+
+def _less_errors(estimates: Estimates, seen: Array, true: Array) -> Array:
+    """Errors are ratios in a row that never falls below its floor, and else differences."""
+    floor = 0.0 if estimates.floor is None else estimates.floor
+    excess, is_signed = estimates.values - floor, ((seen < 0) | (true < 0)).any(axis=0)
+    with np.errstate(all="ignore"):
+        # Half an animal keeps the ratio of two small counts finite.
+        scaled = np.maximum((excess + 0.5) * (true + 0.5) / (seen + 0.5) - 0.5, 0.0)
+    draws = floor + np.where(is_signed | (excess < 0), excess + true - seen, scaled)
+    return np.where(estimates.status == FIXED, estimates.values, draws)
