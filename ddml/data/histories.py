@@ -312,7 +312,7 @@ class Histories(Storage):
         return data
 
     def with_unmarked(self, counts: Any) -> Histories:
-        """These histories and the unmarked animals that were counted, for ``Pradel(resighting=True)``.
+        """These histories and the unmarked animals that were counted, for a model with ``resighting=True``.
 
         Each such animal is a history with one sighting and no release, and has 1 in a new column, ``unmarked``.
 

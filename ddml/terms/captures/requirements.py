@@ -102,11 +102,20 @@ def require_resightings(data: Encounters, eta: str) -> None:
         )
 
 
+def has_resightings(data: Encounters, resighting: object) -> bool:
+    """The option `resighting`, checked against the data."""
+    if not isinstance(resighting, bool | np.bool_):
+        raise ModelError(f"resighting is {resighting!r}. Give True or False.")
+    if resighting:
+        require_resightings(data, "~time")
+    return bool(resighting)
+
+
 def warn_of_unmarked(data: Encounters, model: str) -> None:
     if UNMARKED in data.covariates and np.any((data.frame[UNMARKED] == 1) & (data.freq < 0)):
         warn(
             f"The data hold counts of unmarked animals, which this {model} takes as removed from the population. That "
-            "overstates growth and seniority. Use Pradel with resighting=True.",
+            "overstates growth and seniority. Use Pradel, POPAN or JollySeber with resighting=True.",
             DataWarning,
         )
 
