@@ -206,6 +206,7 @@ def _add_model(command: argparse.ArgumentParser) -> None:
     add("--count-error", choices=("lognormal",), help="for count-index-pradel, take the counts as noisy")
     add("--resighting", action="store_true", default=None, help="unmarked animals were counted and not released")
     add("--confirmed", metavar="COLUMN", help="with --transient, the column that is 1 for known residents")
+    add("--lifelong", action="store_true", default=None, help="in a robust design, classes of a mixture last for life")
     add("--form", choices=("log", "linear"), help="the scale of density")
     add("--reference", type=float, metavar="TIME", help="the time at which the index is 1")
     add("--by", type=_names, metavar="X,Y", help="the groups that Jolly-Seber estimates apart")

@@ -40,6 +40,7 @@ _OF_SOME = (
     "growth",
     "distribution",
     "resighting",
+    "lifelong",
     "unobservable",
     "young",
     "confirmed",

@@ -1,7 +1,8 @@
 """Captures within a primary period, in which the population is closed (Otis et al. 1978; Huggins 1989).
 
 `p` and `c` are by (batch, period, hidden class x place in the period x stratum), and 0 where there is no such occasion.
-As in MARK, an animal's hidden class is drawn anew in each period, and `pi` is the share of the first.
+As in MARK, an animal's hidden class is drawn anew in each period, and `pi` is the share of the first. Classes
+that last for life stand in the batch axis instead, and so need nothing here.
 """
 
 from dataclasses import dataclass, field
@@ -15,6 +16,10 @@ from ddml.arrays import Array
 from ddml.likelihoods.traced import linear, product
 
 
+def redraws_classes(reals: dict[str, Any]) -> bool:
+    return "pi" in reals and "shares" not in reals
+
+
 @dataclass(frozen=True)
 class Closed:
     n_places: int
@@ -25,11 +30,17 @@ class Closed:
 
     def shares(self, reals: dict[str, Any]) -> Any:
         """Those of the hidden classes, by (batch, period, class, stratum)."""
-        return anp.stack([reals["pi"], 1 - reals["pi"]], axis=2) if "pi" in reals else np.ones((1, 1, 1, 1))
+        return anp.stack([reals["pi"], 1 - reals["pi"]], axis=2) if redraws_classes(reals) else np.ones((1, 1, 1, 1))
 
     def missed(self, reals: dict[str, Any]) -> Any:
         """The chance of no capture in a period, which is 1 - p*."""
         return anp.sum(self.shares(reals) * product(1 - self.split(reals["p"]), 3), axis=2)
+
+    @staticmethod
+    def cells(reals: dict[str, Any]) -> list[Any]:
+        """For one class: the chances of a capture and of a miss, before the first in a period and after it; and p*."""
+        p, c = reals["p"], reals.get("c", reals["p"])
+        return [p, 1 - p, c, 1 - c, reals["capture"]]
 
     def first_captures(self, reals: dict[str, Array]) -> Array:
         """The chance of a first capture at each place, given one in the period."""
@@ -83,10 +94,22 @@ class Patterns:
             chance = chance * ~is_marked + self._picked(reals["c"]) * is_marked
         sign, missed = self.at_large * (2 * self.caught - 1), ~self.caught | ~self.at_large
         chance = product(chance * sign[:, None] + missed[:, None], 3)
-        if "pi" in reals:
+        if redraws_classes(reals):
             share = reals["pi"][:, self.period, self.stratum]
             chance = share * chance[:, :, 0] + (1 - share) * chance[:, :, 1]
         return anp.reshape(chance, (len(chance), -1)) / (1 - self.closed.missed(reals)[:, self.period, self.stratum])
+
+    def factors(self, n_periods: int) -> sparse.csr_array:
+        """Which of `Closed.cells` each pattern multiplies."""
+        size, n_strata = n_periods * self.closed.n_places * self.closed.n_strata, self.closed.n_strata
+        row, place = np.nonzero(self.at_large)
+        kind = 2 * (np.cumsum(self.caught, axis=1) > self.caught)[row, place] + ~self.caught[row, place]
+        cells = kind * size + (self.period[row] * self.closed.n_places + place) * n_strata + self.stratum[row]
+        rows, divisors = np.append(row, np.arange(len(self.period))), 4 * size + self.period * n_strata + self.stratum
+        shape = (len(self.period), 4 * size + n_periods * n_strata)
+        return sparse.csr_array(
+            (np.repeat([1.0, -1.0], [len(row), len(divisors)]), (rows, np.append(cells, divisors))), shape
+        )
 
     def _picked(self, values: Any) -> Any:
         """By (batch, pattern, hidden class, place)."""

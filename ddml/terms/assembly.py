@@ -18,7 +18,7 @@ from ddml.terms.captures.recaptures import with_trap_response
 from ddml.terms.captures.requirements import require_shared_dots, warn_of_unmarked
 from ddml.terms.combinations import INDIVIDUAL, require_allowed, require_compatible
 from ddml.terms.hidden.mixture import with_individual_effects, with_mixture
-from ddml.terms.periods.within import with_mixture_by_period
+from ddml.terms.periods.mixtures import with_mixture_in_periods
 
 
 def assemble(
@@ -62,7 +62,7 @@ def assemble(
 
 def _with_classes(description: Description[Any], words: set[str], individual: dict[str, str]) -> Description[Any]:
     if MIXTURE in words:
-        return (with_mixture_by_period if "periods" in description.options else with_mixture)(description)
+        return (with_mixture_in_periods if "periods" in description.options else with_mixture)(description)
     return with_individual_effects(description, individual) if individual else description
 
 

@@ -84,6 +84,8 @@ def figures(results):
     if hasattr(results, "logit_slope"):
         return [*results.params, *results.conf_int().to_numpy().ravel(), results.logit_slope]
     names = [name for name in ("phi", "p", "lam", "N", "index") if name in estimated(results)]
+    # The first release gave this as the N of a linked design.
+    names = ["N_expected" if name == "N" and "N_expected" in estimated(results) else name for name in names]
     return [value for name in names for value in results.estimates(name)[["estimate", "se"]].to_numpy().ravel()]
 
 

@@ -17,7 +17,7 @@ from ddml.data.views import Encounters
 from ddml.design.block import Block
 from ddml.design.parameter import BOUNDED_LINKS, PHI, P, Parameter
 from ddml.design.specification import Specification
-from ddml.design.strata import Strata
+from ddml.design.strata import MIXTURE, Strata
 from ddml.errors import ModelError
 from ddml.models.base import FormulaModel, given
 from ddml.terms.captures.data import Captures, observed_captures
@@ -26,7 +26,13 @@ from ddml.terms.captures.requirements import robust
 from ddml.terms.captures.transforms import OverIntervals
 from ddml.terms.hidden.states import StateRecaptures, emigration
 from ddml.terms.periods import sizes
+from ddml.terms.periods.flows import flow
 from ddml.terms.periods.within import with_periods
+
+_WEAK_CAPTURE = (
+    "With both c and leave, p rests on the fall in first captures within each period. With about three occasions in "
+    "a period, the intervals of p and leave are then a little too narrow."
+)
 
 
 class RobustDesign(FormulaModel):
@@ -54,6 +60,10 @@ class RobustDesign(FormulaModel):
         and `c` may depend on individual covariates.
     pi : str, optional
         The formula for the share of the first class of a mixture.
+    lifelong : bool
+        Whether an animal keeps its class of the ``mixture`` for life. `pi` is then the share among newcomers, and `phi`
+        may hold ``mixture`` too. By default the class is drawn anew in each period, as in MARK, which makes ``N`` too
+        low if classes last.
     time_covariates, fixed, links, design : optional
         As in `CJS`. Links must keep chances within 0 and 1.
 
@@ -64,6 +74,8 @@ class RobustDesign(FormulaModel):
     >>> list(ddml.RobustDesign(data).fit().estimates("N"))
     ['time', 'estimate', 'se', 'lower', 'upper', 'status']
     """
+
+    _LAYOUT_OPTIONS = ("lifelong",)
 
     def __init__(
         self,
@@ -76,6 +88,7 @@ class RobustDesign(FormulaModel):
         stay_away: str | None = None,
         f0: str | None = "~time",
         pi: str | None = None,
+        lifelong: bool = False,
         time_covariates: TimeCovariates = None,
         fixed: Fixed = None,
         links: Links = None,
@@ -84,9 +97,10 @@ class RobustDesign(FormulaModel):
         if stay_away is not None and leave is None:
             raise ModelError("stay_away needs a formula for leave too, since no animal is away without it.")
         observed = robust(data, type(self).__name__)
-        description = _described(observed, has_emigration=leave is not None).adding(
+        description = _described(observed, has_emigration=leave is not None, lifelong=lifelong).adding(
             formulas={"phi": phi, "p": p} | given(c=c, leave=leave, stay_away=stay_away, pi=pi)
         )
+        description = description.adding(notes=[_WEAK_CAPTURE] * (c is not None and leave is not None))
         description = description if f0 is None else sizes.with_f0(description, f0, "f0=None")
         self._build(
             description,
@@ -97,12 +111,14 @@ class RobustDesign(FormulaModel):
 
     @classmethod
     def _slots(cls, data: Any, options: Mapping[str, Any]) -> tuple[Encounters, Mapping[str, Slot]]:
-        return (observed := robust(data, cls.__name__)), _described(observed, has_emigration=True).slots
+        observed = robust(data, cls.__name__)
+        return observed, _described(observed, has_emigration=True, lifelong=options.get("lifelong", False)).slots
 
 
-def _described(data: Encounters, *, has_emigration: bool) -> Description[Captures]:
+def _described(data: Encounters, *, has_emigration: bool, lifelong: bool) -> Description[Captures]:
     leave, stay_away = (Parameter(name, "start", links=BOUNDED_LINKS) for name in ("leave", "stay_away"))
-    parameters = slots(replace(PHI, links=BOUNDED_LINKS), leave, by_cohort=True)
+    parameters = slots(replace(PHI, links=BOUNDED_LINKS), by_cohort=True, hidden=(MIXTURE,))
+    parameters |= slots(leave, by_cohort=True)
     parameters |= slots(stay_away, by_cohort=True, block=_after_release) | slots(P) | sizes.F0
     recaptures = StateRecaptures(1 + has_emigration, emigration)
     away = "N counts the animals present, so B includes those that return, less those that leave."
@@ -111,11 +127,11 @@ def _described(data: Encounters, *, has_emigration: bool) -> Description[Capture
         parameters,
         transforms={"intervals": OverIntervals({"survival": "phi"}, data.intervals[data.intervals > 0])},
         terms={"recaptures": recaptures, "losses as given": LossesAsGiven()},
-        derived={"N": sizes.size} | dict.fromkeys(("B", "lam", "gamma", "f"), sizes.from_sizes),
+        derived={"N": sizes.size} | dict.fromkeys(("B", "lam", "gamma", "f"), flow),
         simulator=recaptures.drawn,
         notes=[away] * has_emigration,
     )
-    return with_periods(description.searching(starts=[_starts], guarded=list(parameters)), data)
+    return with_periods(description.searching(starts=[_starts], guarded=list(parameters)), data, lifelong)
 
 
 def _after_release(spec: Specification, strata: Strata, layout: Layout) -> Block:

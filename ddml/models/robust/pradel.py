@@ -18,6 +18,7 @@ from ddml.terms.captures.data import Captures
 from ddml.terms.captures.requirements import robust
 from ddml.terms.open.losses import USUAL_LOSSES
 from ddml.terms.periods import sizes
+from ddml.terms.periods.flows import flow
 from ddml.terms.periods.within import with_periods
 
 _FORMS = ("conditional", "free", "linked")
@@ -27,20 +28,20 @@ class RobustPradel(Pradel):
     """Survival and growth from a robust design (Pradel 1996; Nichols and Hines 2002, section 4.1.5).
 
     Intervals of 0 in the data join occasions into a primary period. The captures within periods give the chance of
-    capture in each, so growth is estimable over every interval. There is no temporary emigration. ``nobs`` counts all
-    captures.
+    capture in each, so growth is estimable over every interval. ``N`` and ``B`` are the numbers that really were
+    present and entered. There is no temporary emigration. ``nobs`` counts all captures.
 
     Parameters
     ----------
     data : Histories
     phi, lam, gamma, f, eta : str
         As in `Pradel`.
-    p, c, pi : str
+    p, c, pi, lifelong
         As in `RobustDesign`.
     abundance : {"conditional", "free", "linked"}
         How ``N`` is estimated. Conditional: each period's catch over its p*. Free: the catch plus `f0`, as in MARK.
-        Linked: ``N_first`` times the growth since, with a Poisson term for the total caught; this is expected
-        abundance. The three likelihoods cannot be ranked together.
+        Linked: as conditional, and ``N_expected`` is ``N_first`` times the growth since, with a Poisson term for the
+        total caught. The three likelihoods cannot be ranked together.
     f0 : str, optional
         For free abundance, the formula for the log of the number not caught; ``"~time"`` by default.
     time_covariates, fixed, links, design : optional
@@ -53,6 +54,8 @@ class RobustPradel(Pradel):
     >>> len(ddml.RobustPradel(data, abundance="linked").fit().estimates("N"))
     15
     """
+
+    _LAYOUT_OPTIONS = ("lifelong",)
 
     def __init__(
         self,
@@ -68,6 +71,7 @@ class RobustPradel(Pradel):
         abundance: str = "conditional",
         f0: str | None = None,
         pi: str | None = None,
+        lifelong: bool = False,
         time_covariates: TimeCovariates = None,
         fixed: Fixed = None,
         links: Links = None,
@@ -78,7 +82,7 @@ class RobustPradel(Pradel):
         if f0 is not None and abundance != "free":
             raise ModelError("f0 belongs to abundance='free'. Ask for that, or leave f0 out.")
         observed, growth = robust(data, type(self).__name__), growth_formula("RobustPradel", lam=lam, gamma=gamma, f=f)
-        description = _described(observed, {"phi": phi, "p": p, **growth, "eta": eta} | given(c=c, pi=pi))
+        description = _described(observed, {"phi": phi, "p": p, **growth, "eta": eta} | given(c=c, pi=pi), lifelong)
         if abundance == "free":
             description = sizes.with_f0(description, "~time" if f0 is None else f0, "abundance='conditional'")
         elif abundance == "linked":
@@ -88,9 +92,11 @@ class RobustPradel(Pradel):
 
     @classmethod
     def _slots(cls, data: Any, options: Mapping[str, Any]) -> tuple[Encounters, Mapping[str, Slot]]:
-        return (observed := robust(data, cls.__name__)), _described(observed, {}).slots
+        return (observed := robust(data, cls.__name__)), _described(observed, {}, options.get("lifelong", False)).slots
 
 
-def _described(data: Encounters, formulas: Mapping[str, str]) -> Description[Captures]:
-    description = with_periods(pradel(data, formulas), data)
-    return description.adding(family="RobustPradel", slots=sizes.F0 | sizes.LINKED, derived={"N": sizes.size})
+def _described(data: Encounters, formulas: Mapping[str, str], lifelong: bool) -> Description[Captures]:
+    description = with_periods(pradel(data, formulas), data, lifelong)
+    return description.adding(
+        family="RobustPradel", slots=sizes.F0 | sizes.LINKED, derived={"N": sizes.size, "B": flow}
+    )

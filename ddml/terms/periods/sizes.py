@@ -1,12 +1,13 @@
 """Abundance in each period of a robust design.
 
 With `f0`, it is that plus the number caught. Without, each capture stands for 1 / p* animals (Huggins 1989).
+Either way it is the number that was really present, and not one that a model of growth expects.
 """
 
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import autograd.numpy as anp
 import numpy as np
@@ -25,30 +26,45 @@ from ddml.likelihoods.traced import log_orderings, weighted_log
 from ddml.terms.captures.data import Captures
 from ddml.terms.captures.entry import draw_from_entries
 from ddml.terms.captures.starts import rough_rates
+from ddml.terms.hidden.classes import class_mean
 from ddml.terms.open.abundance import FIRST_SIZE
-from ddml.terms.open.growth import rates_from
-from ddml.terms.open.pradel import FirstCaptures, trajectory_of
+from ddml.terms.open.growth import pooled_trajectory
+from ddml.terms.open.pradel import FirstCaptures, first_captures_of
+from ddml.terms.periods.makeup import Makeup
 
 F0 = slots(Parameter("f0", "occasion", is_chance=False, links=("log",)), in_histories=False)
 LINKED = slots(FIRST_SIZE, shown=False, in_histories=False)
+_NO_CHANCE = 1e-6
+_ON_A_PATH = (
+    "N_first and N_expected lie on the path that the model of growth expects. A real population drifts from that path "
+    "by chance, which their intervals leave out. For the animals that were present, use N."
+)
 
 
-class NeverCaught(TracedTerm[Captures, tuple[Array, Array]]):
+class Catches(NamedTuple):
+    caught: Array  # by (period, group)
+    strata: Array  # one of each group
+    makeup: Makeup
+
+
+class NeverCaught(TracedTerm[Captures, Catches]):
     """The binomial term for the `f0` animals that are present in a period and not caught."""
 
-    def statistics(self, data: Captures, design: Design) -> tuple[Array, Array]:
-        """The catch by (period, group), and a stratum of each group."""
-        return _catch(data), data.layout.membership().argmax(axis=0)
+    def statistics(self, data: Captures, design: Design) -> Catches:
+        return Catches(_catch(data), data.layout.membership().argmax(axis=0), Makeup.of(data, design))
 
-    def log_likelihood(self, statistics: tuple[Array, Array], reals: Reals) -> Any:
-        caught, strata = statistics
-        f0, missed = reals["f0"][:, :, strata], reals["missed"][:, :, strata]
-        unseen = log_orderings(f0, caught) + f0 * anp.log(missed + 1e-300)
-        return anp.sum(unseen, axis=(1, 2)) + weighted_log(caught, 1 - missed)
+    def log_likelihood(self, statistics: Catches, reals: Reals) -> Any:
+        f0, missed = self._by_group(statistics, reals)
+        unseen = log_orderings(f0, statistics.caught) + f0 * anp.log(missed + 1e-300)
+        return anp.sum(unseen, axis=(1, 2)) + weighted_log(statistics.caught, 1 - missed)
 
-    def expectation(self, statistics: tuple[Array, Array], reals: Reals, as_released: bool) -> list[Array]:
-        caught, strata = statistics
-        return [(caught + reals["f0"][:, :, strata]) * reals["capture"][:, :, strata]]
+    def expectation(self, statistics: Catches, reals: Reals, as_released: bool) -> list[Array]:
+        f0, missed = self._by_group(statistics, reals)
+        return [(statistics.caught + f0) * (1 - missed)]
+
+    def _by_group(self, statistics: Catches, reals: Reals) -> tuple[Any, Any]:
+        (missed,) = statistics.makeup.pooled(reals, "missed")
+        return class_mean(reals["f0"], reals)[:, :, statistics.strata], missed[:, :, statistics.strata]
 
     def saturated(self, data: Captures) -> float:
         return float(gammaln(_catch(data) + 1).sum())
@@ -82,51 +98,84 @@ def with_f0(description: Description[Captures], formula: str, cure: str) -> Desc
     """`cure` names the form without it, which allows covariates of animals."""
     return (
         _by_group(description, ["p", "c", "pi", "f0"], cure)
-        .adding(formulas={"f0": formula}, terms={"never caught": NeverCaught()}, notes=[_note_shared_f0], scores=None)
+        .adding(
+            formulas={"f0": formula},
+            terms={"never caught": NeverCaught()},
+            derived={"f0": _uncaught},
+            notes=[_note_shared_f0],
+            scores=None,
+        )
         .searching(starts=[_f0_start], guarded=["f0"])
     )
 
 
 def with_linked_sizes(description: Description[Captures], groups: list[str], cure: str) -> Description[Captures]:
-    return (
-        _by_group(description, list(description.slots), cure)
-        .adding(
-            formulas={FIRST_SIZE.name: "~" + crossed(groups)},
-            remark="linked",
-            terms={"total caught": TotalCaught()},
-            derived=dict.fromkeys("NB", _linked_count),
-            simulator=partial(draw_from_entries, entry=FirstCaptures(), totals=_drawn_totals),
-            scores=None,
-        )
-        .searching(starts=[_first_size_start])
+    linked = _by_group(description.adding(slots=LINKED), [*description.slots, *LINKED], cure).adding(
+        formulas={FIRST_SIZE.name: "~" + crossed(groups)},
+        options={"linked abundance"},
+        remark=f"{description.remark} linked".strip(),
+        terms={"total caught": TotalCaught()},
+        derived={"N": size, "N_expected": _expected_size},
+        notes=[_ON_A_PATH],
+        scores=None,
     )
+    # With density, the simulator already follows a whole population.
+    simulator = "simulator" if description.density is None else "simulator_given_rates"
+    linked = linked.adding(**{simulator: partial(draw_from_entries, entry=FirstCaptures(), totals=_drawn_totals)})
+    return linked.searching(starts=[_first_size_start])
 
 
 def size(fit: Fitted[Captures], name: str) -> Quantity:
     problem = fit.problem
-    quantity = quantities.yearly_count(problem, lambda points: _sizes(problem, problem.values(points)), present=True)
-    floor, errors = _catch(problem.data).ravel(), _size_errors(fit).ravel()
-    extent = replace(quantity.extent, lower=floor, unit=1.0)
-    return replace(quantity, floor=floor, extent=extent, outside_errors=np.diag(errors) if errors.any() else None)
+    quantity = quantities.yearly_count(problem, lambda points: sizes_of(problem, problem.values(points)), present=True)
+    floor, values = _catch(problem.data).ravel(), problem.values(fit.point[None])
+    errors = catch_errors(problem, values).ravel() * ("f0" not in values)
+    return replace(
+        quantity,
+        floor=floor,
+        extent=replace(quantity.extent, lower=floor, unit=1.0),
+        outside_errors=np.diag(errors) if errors.any() else None,
+        undetermined=is_unbounded(problem, values).ravel(),
+        realised=partial(drawn_sizes, problem),
+    )
 
 
-def from_sizes(fit: Fitted[Captures], name: str) -> Quantity:
-    """Entries, growth, seniority or recruitment, from the sizes and survival."""
-    problem, tally, groups = fit.problem, fit.problem.data.tally, fit.problem.layout.membership()
-    quantity, power = quantities.yearly_count(problem, np.asarray, present=False), 1 / problem.layout.intervals[:, None]
-    if name != "B":
-        quantity = replace(quantities.yearly_rate(problem, quantities.RATES[name], np.asarray), labels=quantity.labels)
+def pooled(problem: Problem[Captures], values: Reals, *names: str) -> list[Array]:
+    """These values for the animals present, of all lasting classes together."""
+    return Makeup.of(problem.data, problem.design).pooled(values, *names)
 
-    def derive(values: Reals, sizes: Array) -> Array:
-        # Survival is averaged over the animals that those released stand for.
-        weights = ((tally.released + 1e-9) / (values["capture"] + 1e-100))[:, :-1]
-        phi = (weights * values["survival"]) @ groups / (weights @ groups)
-        left = sizes[:, :-1] - tally.lost[:-1] @ groups
-        return (
-            sizes[:, 1:] - phi * left if name == "B" else rates_from(phi**power, (sizes[:, 1:] / left) ** power)[name]
-        )
 
-    return quantities.with_sizes(fit, quantity, derive, partial(_sizes, problem), _size_errors(fit))
+def sizes_of(problem: Problem[Captures], values: Reals) -> Array:
+    """By (batch, period, group). A period without a capture says nothing of its size."""
+    if "f0" not in values:
+        return sizes_from_catch(problem, values)
+    caught, strata = _catch(problem.data), problem.layout.membership().argmax(axis=0)
+    return np.where(caught > 0, caught + class_mean(values["f0"], values)[:, :, strata], np.nan)
+
+
+def sizes_from_catch(problem: Problem[Captures], values: Reals) -> Array:
+    sizes = problem.data.tally.caught / (pooled(problem, values, "capture")[0] + 1e-100)
+    return np.where(_catch(problem.data) > 0, sizes @ problem.layout.membership(), np.nan)
+
+
+def catch_errors(problem: Problem[Captures], values: Reals) -> Array:
+    """The binomial error that each period's catch gives its size, which the conditional form takes as given."""
+    missed, capture = pooled(problem, values, "missed", "capture")
+    variances = np.nan_to_num(problem.data.tally.caught * missed[0] / capture[0] ** 2)
+    return np.sqrt(variances @ problem.layout.membership())
+
+
+def is_unbounded(problem: Problem[Captures], values: Reals) -> Array:
+    """By (period, group): whether a search has run off to ever more animals that are ever less likely to be caught."""
+    is_lucky = (pooled(problem, values, "capture")[0][0] < _NO_CHANCE) & (problem.data.tally.caught > 0)
+    return is_lucky @ problem.layout.membership() > 0
+
+
+def drawn_sizes(problem: Problem[Captures], point: Array, rng: np.random.Generator) -> Array:
+    """A simulation keeps only the animals that are caught, so those missed for each of them are drawn here."""
+    caught, (capture,) = problem.data.tally.caught, pooled(problem, problem.values(point[None]), "capture")
+    missed = rng.negative_binomial(np.maximum(caught, 1), capture.clip(1e-9, 1)) * (caught > 0)
+    return (caught + missed) @ problem.layout.membership()
 
 
 def _by_group(description: Description[Captures], names: list[str], cure: str) -> Description[Captures]:
@@ -137,19 +186,15 @@ def _catch(data: Captures) -> Array:
     return data.tally.caught @ data.layout.membership()
 
 
-def _sizes(problem: Problem[Captures], values: Reals) -> Array:
-    """By (batch, period, group). A period without a capture says nothing of its size."""
-    groups, caught = problem.layout.membership(), _catch(problem.data)
-    if "f0" in values:
-        return np.where(caught > 0, caught + values["f0"][:, :, groups.argmax(axis=0)], np.nan)
-    return np.where(caught > 0, problem.data.tally.caught / (values["capture"] + 1e-100) @ groups, np.nan)
+def _uncaught(fit: Fitted[Captures], name: str) -> Quantity:
+    problem = fit.problem
 
+    def realised(point: Array, rng: np.random.Generator) -> Array:
+        missed = (drawn_sizes(problem, point, rng) - _catch(problem.data)) @ problem.layout.membership().T
+        rows, is_known = problem.design.blocks[name].layout().rows.ravel(), problem.data.tally.caught.ravel() > 0
+        return np.bincount(rows, missed.ravel()) / np.maximum(np.bincount(rows, is_known), 1)
 
-def _size_errors(fit: Fitted[Captures]) -> Array:
-    """The binomial error of each period's catch, which the conditional form takes as given."""
-    values, data = fit.problem.values(fit.point[None]), fit.problem.data
-    variances = np.nan_to_num(data.tally.caught * values["missed"][0] / values["capture"][0] ** 2)
-    return np.sqrt(variances @ data.layout.membership()) * ("f0" not in values)
+    return replace(quantities.modelled(problem.design, name), realised=realised)
 
 
 def _f0_start(problem: Problem[Captures], caution: int | None, earlier: Starts) -> Starts:
@@ -164,7 +209,7 @@ def _note_shared_f0(fit: Fitted[Captures]) -> Iterator[str]:
 
 
 def _expected_total(reals: Reals) -> Any:
-    return reals[FIRST_SIZE.name][:, 0] * anp.sum(trajectory_of(reals).unmarked * reals["capture"], axis=1)
+    return anp.sum(class_mean(reals[FIRST_SIZE.name] * first_captures_of(reals), reals), axis=1)
 
 
 def _drawn_totals(problem: Problem[Captures], values: Reals, rng: np.random.Generator) -> Array:
@@ -175,9 +220,9 @@ def _first_size_start(problem: Problem[Captures], caution: int | None, earlier: 
     return {FIRST_SIZE.name: (problem.data.tally.caught[:2].mean(axis=0) + 1) / rough_rates(problem.data, caution).p}
 
 
-def _linked_count(fit: Fitted[Captures], name: str) -> Quantity:
-    def counts(points: Array) -> Array:
-        path = trajectory_of(values := fit.problem.values(points))
-        return values[FIRST_SIZE.name] * (path.size if name == "N" else path.entries)
+def _expected_size(fit: Fitted[Captures], name: str) -> Quantity:
+    def sizes(points: Array) -> Array:
+        values = fit.problem.values(points)
+        return class_mean(values[FIRST_SIZE.name], values) * pooled_trajectory(values).size
 
-    return quantities.yearly_count(fit.problem, counts, present=name == "N")
+    return quantities.yearly_count(fit.problem, sizes, present=True)

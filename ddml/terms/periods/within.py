@@ -1,6 +1,6 @@
 """The captures within each primary period. The open part of a model sees only the chance p* of one in a period."""
 
-from dataclasses import dataclass, replace
+from dataclasses import astuple, dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,11 +19,11 @@ from ddml.design.design import Design, Reals
 from ddml.design.parameter import BOUNDED_LINKS, PI, Parameter
 from ddml.design.specification import Specification
 from ddml.design.strata import MIXTURE, OCCASION, Strata, Variants
-from ddml.likelihoods.closed import Closed, Patterns
+from ddml.errors import ModelError
+from ddml.likelihoods.closed import Closed, Patterns, redraws_classes
 from ddml.likelihoods.traced import weighted_log
 from ddml.terms.captures.data import Captures, signs
 from ddml.terms.captures.starts import rough_rates
-from ddml.terms.hidden.class_order import with_two_classes
 
 P_WITHIN, C_WITHIN = (Parameter(name, "occasion", links=BOUNDED_LINKS, is_detection=True) for name in "pc")
 
@@ -35,9 +35,20 @@ class PeriodCapture(Transform):
     n_places: int
 
     def forward(self, reals: Reals) -> Reals:
-        n_strata = reals["pi"].shape[2] if "pi" in reals else reals["p"].shape[2] // self.n_places
+        n_strata = reals["pi"].shape[2] if redraws_classes(reals) else reals["p"].shape[2] // self.n_places
         missed = Closed(self.n_places, n_strata).missed(reals)
         return {"missed": missed, "capture": (capture := 1 - missed), "recapture": capture[:, 1:]}
+
+    def backward(self, reals: Reals, made: Reals, gradient: Reals) -> Reals:
+        if redraws_classes(reals):
+            return super().backward(reals, made, gradient)
+        d_capture = np.zeros_like(made["capture"]) + gradient.get("capture", 0.0) - gradient.get("missed", 0.0)
+        d_capture[:, 1:] += gradient.get("recapture", 0.0)
+        misses = 1 - reals["p"].reshape(*d_capture.shape[:2], self.n_places, -1)
+        others = np.ones_like(misses)
+        others[:, :, 1:] = np.cumprod(misses[:, :, :-1], axis=2)
+        others[:, :, :-1] *= np.cumprod(misses[:, :, :0:-1], axis=2)[:, :, ::-1]
+        return {"p": (d_capture[:, :, None] * others).reshape(reals["p"].shape)}
 
 
 class Within(NamedTuple):
@@ -76,12 +87,19 @@ class WithinPeriods(TracedTerm[Captures, Within]):
         patterns, uses = self.statistics(data)
         return (uses[data.distinct.row] @ np.log(patterns.chances(reals)).T).T
 
+    def factors(self, data: Captures) -> sparse.csr_array:
+        patterns, uses = self.statistics(data)
+        return uses[data.distinct.row] @ patterns.factors(len(data.slots))
+
+    def cells(self, reals: Reals, n_strata: int) -> list[Any]:
+        return Closed.cells(reals)
+
     def constants(self, data: Captures) -> str:
         return str(data.slots.tolist())
 
     def starts(self, problem: Problem[Captures], caution: int | None, earlier: Starts) -> Starts:
         data = problem.data
-        patterns = next(statistics for term, statistics in problem.terms if term is self).patterns
+        patterns = (next((found for term, found in problem.terms if term is self), None) or self.statistics(data))[0]
         marked = (np.cumsum(patterns.caught, axis=1) > patterns.caught) & patterns.at_large
         marked &= data.slots[patterns.period] >= 0
         again, chances = (patterns.animals @ cells.sum(axis=1) for cells in (marked & patterns.caught, marked))
@@ -90,10 +108,17 @@ class WithinPeriods(TracedTerm[Captures, Within]):
 
     def drawn(self, problem: Problem[Captures], point: Array, rng: np.random.Generator, data: Captures) -> Captures:
         """Histories by period, with the captures in each drawn too. An animal is lost at its first in the period."""
-        row = data.animals()[0]
+        return self.drawn_by_class(data, problem.rates.reals(point[None]), np.zeros(np.abs(data.freq).sum(), int), rng)
+
+    def drawn_by_class(self, data: Captures, reals: Reals, kind: Array, rng: np.random.Generator) -> Captures:
+        """`kind` is the lasting class of each animal, and so its member of the batch."""
+        row, (n_places, n_strata) = data.animals()[0], astuple(self._closed(data))
         (animal, period), states, lost = np.nonzero(data.caught[row]), data.states[row], data.freq[row] < 0
-        stratum, reals = self._strata(data, row[animal], period), problem.rates.reals(point[None])
-        kept, caught, _ = self._closed(data).drawn(reals, period, stratum, np.ones(len(animal), dtype=int), rng)
+        stratum, n_kinds = self._strata(data, row[animal], period) + n_strata * kind[animal], len(reals["p"])
+        if n_kinds > 1:
+            reals = {name: _side_by_side(reals[name], n_strata) for name in "pc" if name in reals}
+        closed = Closed(n_places, n_kinds * n_strata)
+        kept, caught, _ = closed.drawn(reals, period, stratum, np.ones(len(animal), dtype=int), rng)
         animal, period = animal[kept], period[kept]
         ends = lost[animal] & (period == first_and_last(states > 0)[1][animal])
         caught &= ~ends[:, None] | (np.cumsum(caught, axis=1) == 1)
@@ -108,8 +133,13 @@ class WithinPeriods(TracedTerm[Captures, Within]):
         return (data.states[rows, periods].astype(int) - 1) * data.layout.n_strata + data.stratum[rows]
 
 
-def with_periods(description: Description[Captures], data: Encounters) -> Description[Captures]:
-    """Nest a model in closed periods. `p` is then for one occasion in a period, and `c` for a recapture within it."""
+def with_periods(description: Description[Captures], data: Encounters, lifelong: bool = False) -> Description[Captures]:
+    """Nest a model in closed periods. `p` is then for one occasion in a period, and `c` for a recapture within it.
+
+    Only classes that are `lifelong` can differ in the rates between periods.
+    """
+    if not isinstance(lifelong, bool | np.bool_):
+        raise ModelError(f"lifelong is {lifelong!r}. Give True or False.")
     places, plain = period_slots(data.intervals) >= 0, description.slots["p"]
     states, n_places = plain.variants, places.shape[1]
     used = (places[:, :, None] & np.broadcast_to(states.used, (1, 1, states.size))).reshape(len(places), -1)
@@ -119,16 +149,16 @@ def with_periods(description: Description[Captures], data: Encounters) -> Descri
     if not states.levels:
         within["p"] = p = replace(p, by_cohort=False, hidden=(MIXTURE,))
         within["c"] = replace(p, parameter=C_WITHIN, variants=variants._replace(used=used & (np.arange(n_places) > 0)))
-        within["pi"] = Slot(replace(PI, timing="occasion"), groups_only=plain.groups_only)
+        within["pi"] = Slot(PI if lifelong else replace(PI, timing="occasion"), groups_only=plain.groups_only)
     # Coefficients are listed in the order of the slots.
     slots: dict[str, Slot] = {}
     for name, slot in description.slots.items():
-        slots |= within if name == "p" else {name: replace(slot, hidden=())}
+        slots |= within if name == "p" else {name: slot if lifelong else replace(slot, hidden=())}
     term = WithinPeriods(states.size)
     return (
         replace(description, slots=slots)
         .adding(
-            options={"periods", "unmarked animals"},
+            options={"periods", "unmarked animals", *["lifelong"] * bool(lifelong)},
             transforms={"capture": PeriodCapture(n_places)},
             terms={"within periods": term},
             further_draws=[term.drawn],
@@ -137,10 +167,10 @@ def with_periods(description: Description[Captures], data: Encounters) -> Descri
     )
 
 
-def with_mixture_by_period(description: Description[Captures]) -> Description[Captures]:
-    """Two classes that are drawn anew in each period, as in MARK."""
-    anew = "An animal's class is drawn anew in each period. If classes last, N is too low and its error too small."
-    return with_two_classes(description.adding(notes=[anew]))
+def _side_by_side(chances: Array, n_strata: int) -> Array:
+    """The members of a batch as further strata, within each place."""
+    by_place = chances.reshape(*chances.shape[:2], -1, n_strata)
+    return by_place.transpose(1, 2, 0, 3).reshape(1, chances.shape[1], -1)
 
 
 def _sought_block(spec: Specification, strata: Strata, layout: Layout) -> Block:
