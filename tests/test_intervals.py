@@ -94,6 +94,12 @@ def test_bootstrap_intervals_are_near_walds_in_a_large_study(large, family, name
     assert ((found["lower"] < wald["estimate"]) & (wald["estimate"] < found["upper"])).all()
 
 
+def test_a_bootstrap_of_the_animals_never_caught_is_as_wide_as_that_of_all(large):
+    fit = ddml.POPAN(large).fit()
+    f0, total = (fit.estimates(name, method="bootstrap", n_boot=39, seed=1, alpha=0.3) for name in ("f0", "N_super"))
+    np.testing.assert_allclose(f0["upper"] - f0["lower"], total["upper"] - total["lower"], rtol=0.1)
+
+
 def test_intervals_do_not_depend_on_the_number_of_processes(few):
     fit = ddml.CJS(few).fit()
     for method in ("profile", "bootstrap"):

@@ -29,6 +29,7 @@ class ClosedForm:
     intervals: Array
     classes: pd.DataFrame
     bias_correction: bool
+    resighting: bool = False
 
     @property
     def names(self) -> list[str]:
@@ -37,7 +38,7 @@ class ClosedForm:
     @cached_property
     def _series(self) -> list[dict[str, Series]]:
         by_class = [{letter: n[:, at] for letter, n in self.counts.items()} for at in range(len(self.classes))]
-        return [jolly_seber(counts, self.intervals, self.bias_correction) for counts in by_class]
+        return [jolly_seber(counts, self.intervals, self.bias_correction, self.resighting) for counts in by_class]
 
     def by_time(self, name: str) -> Estimates:
         return self.estimates(name)

@@ -22,25 +22,28 @@ class Series(NamedTuple):
     deficit: Array | float = 0.0
 
 
-def jolly_seber(counts: Mapping[str, Array], intervals: Array, corrected: bool) -> dict[str, Series]:
-    """Every series, by occasion or by interval, with NaN where it cannot be estimated."""
+def jolly_seber(counts: Mapping[str, Array], intervals: Array, corrected: bool, resighting: bool) -> dict[str, Series]:
+    """Every series, by occasion or by interval, with NaN where it cannot be estimated.
+
+    With `resighting`, the animals not released were only counted, and stay (Nichols and Hines 2002, section 2.3.4).
+    """
     with np.errstate(all="ignore"):
-        series = _by_interval(counts, corrected)
+        series = _by_interval(counts, corrected, resighting)
         for name in ("phi", "lam", "gamma", "realised"):
             series[name] = _per_unit(series[name], intervals)
         lam, realised = series["lam"], series.pop("realised")
         return series | {"f": Series(lam.values - realised.values, lam.cov_root - realised.cov_root)}
 
 
-def _by_interval(counts: Mapping[str, Array], corrected: bool) -> dict[str, Series]:
+def _by_interval(counts: Mapping[str, Array], corrected: bool, resighting: bool) -> dict[str, Series]:
     n, m, R, r, z = (counts[letter].astype(float) for letter in "nmRrz")
-    one = float(corrected)
+    one, counted = float(corrected), (n - R) * resighting
     M = np.where(R > 0, m + (R + one) * z / (r + one), np.nan)
     M[0], M[-1] = 0.0, np.nan
     N = (n + one) * M / (m + one)
     N[0] = np.nan
     p = m / M
-    marked, present = M - m + R, N - n + R  # just after each occasion
+    marked, present = M - m + R, N - n + R + counted  # just after each occasion
     phi = M[1:] / marked[:-1]
     B = N[1:] - phi * present[:-1]
 
@@ -64,12 +67,12 @@ def _by_interval(counts: Mapping[str, Array], corrected: bool) -> dict[str, Seri
     d_phi = phi[:, None] * (d_next - d_released) + _on("marked_survival", _root(survival))[:-1]
 
     # Marked and unmarked animals do not survive in exactly the same proportion.
-    mismatch = survival * present * uncaught * unmarked / N
+    mismatch = survival * present * (uncaught * unmarked / N + counted)
     marked_part = np.minimum(marked / present, 1.0)
     d_mismatch = _on("unmarked_survival", _root(mismatch * marked_part))
     d_mismatch -= _on("marked_survival", _root(mismatch * (1 - marked_part)))
     d_B = B[:, None] * d_next + d_share[1:] + d_mismatch[:-1]
-    d_B -= phi[:, None] * ((R * unmarked / M)[:-1, None] * d_released + d_share[:-1])
+    d_B -= phi[:, None] * ((R * unmarked / M - counted)[:-1, None] * d_released + d_share[:-1])
 
     lam = N[1:] / present[:-1]
     d_lam = (d_N[1:] - lam[:, None] * d_N[:-1]) / present[:-1, None]

@@ -105,11 +105,15 @@ class JollySeberResults:
             columns += [[rounded(value, digits) for value in table[column]] for column in ("estimate", "se")]
         stubs = [" ".join(map(label, row)) for row in labels.itertuples(index=False)]
         headers = [text for name in shown for text in (name, "se")]
+        first_seen = int((model.counts["n"] - model.counts["m"]).sum())
         facts = {
-            "Animals": int((model.counts["n"] - model.counts["m"]).sum()),
+            "Animals": first_seen,
             "Occasions": len(model.times),
             "Bias correction": "yes" if model.bias_correction else "no",
         }
+        if model.resighting:
+            counted = int((model.counts["n"] - model.counts["R"]).sum())
+            facts |= {"Animals": first_seen - counted, "Unmarked sightings": counted}
         table = text_table(list(zip(*columns, strict=True)), headers, stubs)
         return build_summary("Jolly-Seber estimates", facts, [table], status_notes(model, list(shown)))
 

@@ -15,7 +15,7 @@ from ddml.data.count_table import checked_counts
 from ddml.data.histories import Histories
 from ddml.errors import ModelError, ReliabilityWarning, listing, warn
 from ddml.results.jolly_seber import JollySeberResults
-from ddml.terms.captures.requirements import checked_by, single_state, warn_of_unmarked
+from ddml.terms.captures.requirements import checked_by, has_resightings, single_state, warn_of_unmarked
 
 
 class JollySeber:
@@ -33,6 +33,9 @@ class JollySeber:
         likelihood.
     by : str or list of str, optional
         Columns whose classes are estimated separately. By default all animals are pooled.
+    resighting : bool
+        Whether unmarked animals were counted and not marked; see `Histories.with_unmarked`. They stand as losses in the
+        data but stay in the population (Nichols and Hines 2002, section 2.3.4).
 
     Examples
     --------
@@ -42,20 +45,28 @@ class JollySeber:
     ['confounded', 'ok', 'ok']
     """
 
-    def __init__(self, data: Histories, *, bias_correction: bool = True, by: str | Sequence[str] | None = None) -> None:
+    def __init__(
+        self,
+        data: Histories,
+        *,
+        bias_correction: bool = True,
+        by: str | Sequence[str] | None = None,
+        resighting: bool = False,
+    ) -> None:
         observed = single_state(data, "JollySeber")
         if observed.dots() is not None:
             raise ModelError(
                 "JollySeber needs every animal to be sought at every occasion, but the histories have dots. Use POPAN "
                 "or CJS, or leave out an occasion at which none was sought."
             )
-        warn_of_unmarked(observed, "JollySeber")
+        if not has_resightings(observed, resighting):
+            warn_of_unmarked(observed, "JollySeber")
         stratum, examples = observed.partition(columns := checked_by(by, observed))
         counts, classes = observed.tally(stratum, len(examples)).columns(), class_labels(observed, columns)
-        self._set(ClosedForm(counts, observed.times, observed.intervals, classes, bias_correction))
+        self._set(ClosedForm(counts, observed.times, observed.intervals, classes, bias_correction, resighting))
 
     @classmethod
-    def from_counts(cls, frame: pd.DataFrame, *, bias_correction: bool = True) -> JollySeber:
+    def from_counts(cls, frame: pd.DataFrame, *, bias_correction: bool = True, resighting: bool = False) -> JollySeber:
         """The model of a table of counts, in place of histories.
 
         Parameters
@@ -63,8 +74,8 @@ class JollySeber:
         frame : DataFrame
             A row an occasion, and the columns ``n``, ``m``, ``R``, ``r`` and ``z``, as in `Histories.counts`. Times
             come from a column or index called ``time`` or ``occasion``, and are 1, 2, ... without one.
-        bias_correction : bool
-            As in `JollySeber`.
+        bias_correction, resighting : bool
+            As in `JollySeber`. With resightings, ``n`` includes the unmarked animals, and ``R`` does not.
 
         Returns
         -------
@@ -82,7 +93,9 @@ class JollySeber:
             {letter: values[:, None] for letter, values in counts.items()},
             np.diff(times).astype(float),
         )
-        return _of_counts(cls, ClosedForm(columns, times, intervals, pd.DataFrame(index=[0]), bias_correction))
+        return _of_counts(
+            cls, ClosedForm(columns, times, intervals, pd.DataFrame(index=[0]), bias_correction, resighting)
+        )
 
     def fit(self) -> JollySeberResults:
         """Compute the estimates.
@@ -108,15 +121,18 @@ class JollySeber:
         return JollySeberResults(self, self._closed_form)
 
     def _set(self, closed_form: ClosedForm) -> None:
-        if not isinstance(corrected := closed_form.bias_correction, bool | np.bool_):
-            raise ModelError(f"bias_correction is {corrected!r}. Give True or False.")
-        self._closed_form, self.bias_correction = replace(closed_form, bias_correction=bool(corrected)), bool(corrected)
+        for name in ("bias_correction", "resighting"):
+            if not isinstance(value := getattr(closed_form, name), bool | np.bool_):
+                raise ModelError(f"{name} is {value!r}. Give True or False.")
+        self.bias_correction, self.resighting = bool(closed_form.bias_correction), bool(closed_form.resighting)
+        self._closed_form = replace(closed_form, bias_correction=self.bias_correction, resighting=self.resighting)
 
 
 def restored_jolly_seber(state: dict[str, Any]) -> JollySeberResults:
     counts = {letter: np.array(values) for letter, values in state["counts"].items()}
     occasions, classes = (np.array(state["times"]), np.array(state["intervals"])), state["classes"]
-    closed_form = ClosedForm(counts, *occasions, classes.reindex(range(counts["n"].shape[1])), state["bias_correction"])
+    options = state["bias_correction"], state.get("resighting", False)
+    closed_form = ClosedForm(counts, *occasions, classes.reindex(range(counts["n"].shape[1])), *options)
     return JollySeberResults(_of_counts(JollySeber, closed_form), closed_form)
 
 

@@ -19,10 +19,11 @@ from ddml.models.base import FormulaModel, given
 from ddml.models.open.description import OF_POPULATION
 from ddml.terms.captures.entry import draw_from_entries
 from ddml.terms.captures.recaptures import LossesAsGiven, Recaptures, of_histories
-from ddml.terms.captures.requirements import single_state
+from ddml.terms.captures.requirements import has_resightings, single_state
 from ddml.terms.captures.transforms import Capture, OverIntervals
 from ddml.terms.combinations import INDIVIDUAL
 from ddml.terms.open import superpopulation
+from ddml.terms.open.resighted import with_resighting
 
 _SLOTS = (
     slots(PHI, hidden=(MIXTURE,), groups_only="CJS")
@@ -56,6 +57,9 @@ class POPAN(FormulaModel):
     N : str
         The formula for the log of ``f0``, the number never caught. So ``"~1"`` gives every group the same
         ``f0``, as in MARK. A fixed value for ``N`` is the whole superpopulation.
+    resighting : bool
+        Whether unmarked animals were counted and not marked; see `Histories.with_unmarked`. They stand as losses in the
+        data but stay in the population. ``f0`` is then the number never marked.
     pi : str, optional
         With ``mixture`` in a formula, the formula for the share of the first class in the superpopulation.
     time_covariates, fixed, links, design : optional
@@ -77,6 +81,7 @@ class POPAN(FormulaModel):
         p: str = "~1",
         pent: str = "~1",
         N: str = "~1",
+        resighting: bool = False,
         pi: str | None = None,
         time_covariates: TimeCovariates = None,
         fixed: Fixed = None,
@@ -95,10 +100,12 @@ class POPAN(FormulaModel):
             derived=dict.fromkeys(derived, superpopulation.quantity),
             simulator=partial(draw_from_entries, entry=entry, totals=superpopulation.drawn_totals),
             scores=superpopulation.scores,
-            notes=[superpopulation.note_shared_f0],
+            notes=[superpopulation.note_shared_f0, superpopulation.note_expected_numbers],
         )
         has_free_shares = by_parameter(links, "links", [*parameters, "pi"]).get("pent", "mlogit") != "mlogit"
         description = description.searching(starts=[superpopulation.starts], is_constrained=has_free_shares)
+        self.resighting = has_resightings(observed, resighting)
+        description = with_resighting(description) if self.resighting else description
         self._build(description, observed, DesignOptions(time_covariates, fixed, links, design), OF_POPULATION)
         for name in data.groups:
             if observed.frame[name].hasnans:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import autograd.numpy as anp
@@ -42,9 +43,9 @@ class Catch(NamedTuple):
     shortfall: Array  # where the superpopulation is fixed, what a smaller catch than the real one adds to f0
 
     @classmethod
-    def of(cls, data: Captures, design: Design) -> "Catch":
-        total, is_fixed = data.tally.first.sum(axis=0), ~np.isnan(design.blocks["N"].fixed_cells()[0])
-        return cls(data.tally, total, (data.layout.tally.first.sum(axis=0) - total) * is_fixed)
+    def of(cls, data: Captures, design: Design, *, resighting: bool = False) -> "Catch":
+        total, is_fixed = _animals(data.tally, resighting), ~np.isnan(design.blocks["N"].fixed_cells()[0])
+        return cls(data.tally, total, (_animals(data.layout.tally, resighting) - total) * is_fixed)
 
     def f0(self, reals: Reals) -> Any:
         """The number never caught, by (batch, 1, group)."""
@@ -83,9 +84,9 @@ class Superpopulation(Entry[Catch]):
         return str(sorted(data.tally.first.T.tolist()))
 
 
-def unseen_block(spec: Specification, strata: Strata, layout: Layout) -> Block:
+def unseen_block(spec: Specification, strata: Strata, layout: Layout, *, resighting: bool = False) -> Block:
     """A fixed value is the whole superpopulation, and the parameter is what the catch leaves of it."""
-    caught = layout.tally.first.sum(axis=0)
+    caught = _animals(layout.tally, resighting)
 
     def unseen(fixed: Array) -> Array:
         if (short := fixed[0] < caught).any():
@@ -115,7 +116,7 @@ def starts(problem: Problem[Captures], caution: int | None, earlier: Starts) -> 
 
 def ever_present(problem: Problem[Captures], values: Reals) -> Array:
     """By (batch, 1, group)."""
-    catch = Catch.of(problem.data, problem.design)
+    catch = _catch(problem)
     return catch.total + catch.f0(values)
 
 
@@ -143,9 +144,13 @@ def scores(problem: Problem[Captures], point: Array) -> tuple[Array, Array]:
 
 
 def quantity(fit: Fitted[Captures], name: str) -> Quantity:
-    problem, caught = fit.problem, fit.problem.data.tally.first.sum(axis=0)
-    if name in ("f0", "pent"):
-        return replace(quantities.modelled(problem.design, "N" if name == "f0" else name), null=_null(fit))
+    problem, caught = fit.problem, _catch(fit.problem).total
+    if name == "pent":
+        return replace(quantities.modelled(problem.design, name), null=_null(fit))
+    if name == "f0":
+        return replace(
+            quantities.modelled(problem.design, "N"), null=_null(fit), realised=partial(_never_caught, problem)
+        )
     if name == "N_super":
         return Quantity(
             problem.layout.labels(None, problem.layout.histories.groups),
@@ -154,6 +159,7 @@ def quantity(fit: Fitted[Captures], name: str) -> Quantity:
             LINKS["log"],
             floor=caught,
             null=_null(fit),
+            realised=(lambda point, rng: _simulated_size(problem, point)) if _has_resightings(problem) else None,
         )
     if name in quantities.RATES:
         return quantities.yearly_rate(problem, quantities.RATES[name], lambda points: _derived(problem, name, points))
@@ -163,6 +169,47 @@ def quantity(fit: Fitted[Captures], name: str) -> Quantity:
 def note_shared_f0(fit: Fitted[Captures]) -> Iterator[str]:
     if fit.problem.design.blocks["N"].n_rows != fit.problem.layout.n_strata:
         yield "Groups share f0, the number never caught. To give each its own, name the groups in N."
+
+
+def note_expected_numbers(fit: Fitted[Captures]) -> Iterator[str]:
+    if "time" in (spec := fit.problem.design.blocks["pent"].spec).formula.names:
+        yield (
+            "The errors of N and B include the chance in which animals enter and survive, as in MARK. For the numbers "
+            "that were really there, their intervals are a little wider than need be."
+        )
+    else:
+        yield (
+            f"N and B are the numbers that {spec.title} expects. The real ones vary about them by chance, which their "
+            "intervals leave out. For the real ones, use pent='~time'."
+        )
+
+
+def _has_resightings(problem: Problem[Captures]) -> bool:
+    return "resighting" in problem.description.options
+
+
+def _animals(tally: Tally, resighting: bool) -> Array:
+    """The different animals that were caught. Unmarked ones that were only counted cannot be told apart."""
+    return (tally.first - tally.lost * resighting).sum(axis=0)
+
+
+def _catch(problem: Problem[Captures]) -> Catch:
+    return Catch.of(problem.data, problem.design, resighting=_has_resightings(problem))
+
+
+def _removed(problem: Problem[Captures]) -> Array:
+    return problem.data.tally.lost * (not _has_resightings(problem))
+
+
+def _simulated_size(problem: Problem[Captures], point: Array) -> Array:
+    """The superpopulation of every study that is simulated from the real one."""
+    values = problem.values(point[None])
+    return np.rint(_animals(problem.layout.tally, _has_resightings(problem)) + class_mean(values["N"], values)[0, 0])
+
+
+def _never_caught(problem: Problem[Captures], point: Array, rng: np.random.Generator) -> Array:
+    rows = problem.design.blocks["N"].layout().rows.ravel()
+    return np.bincount(rows, _simulated_size(problem, point) - _catch(problem).total) / np.bincount(rows)
 
 
 def _firsts(values: Reals) -> Array:
@@ -175,7 +222,7 @@ def _null(fit: Fitted[Captures]) -> Array | None:
     A shared f0 makes superpopulations differ exactly as the catches do. That fixes their size by
     accident, in models that say nothing of it.
     """
-    problem, caught = fit.problem, fit.problem.data.tally.first.sum(axis=0)
+    problem, caught = fit.problem, _catch(fit.problem).total
     if len(caught) == 1:
         return None
 
@@ -190,7 +237,7 @@ def _null(fit: Fitted[Captures]) -> Array | None:
 
 def _flows(problem: Problem[Captures], values: Reals) -> tuple[Array, Array, Array]:
     """Abundance, entries, and survival over each whole interval."""
-    phi, pent, total, lost = values["survival"], values["pent"], ever_present(problem, values), problem.data.tally.lost
+    phi, pent, total, lost = values["survival"], values["pent"], ever_present(problem, values), _removed(problem)
     if "shares" not in values:
         entries = total * pent
         return run_forward(total[:, 0] - entries.sum(axis=1), phi, entries - lost[:-1] * phi), entries, phi
@@ -214,4 +261,4 @@ def _derived(problem: Problem[Captures], name: str, points: Array) -> Array:
     if name == "B_gross":
         deaths = 1 - phi
         return entries * np.where(np.abs(deaths.real) < 1e-4, 1 + deaths / 2 + deaths**2 / 3, -np.log(phi) / deaths)
-    return rates_from(phi**power, (size[:, 1:] / (size[:, :-1] - problem.data.tally.lost[:-1])) ** power)[name]
+    return rates_from(phi**power, (size[:, 1:] / (size[:, :-1] - _removed(problem)[:-1])) ** power)[name]
