@@ -37,6 +37,38 @@ def test_seniority_is_right_with_losses():
         assert fitted.estimates("p")["estimate"][0] == pytest.approx(0.5 * 0.6 / 0.8, abs=0.015)
 
 
+def culled(data, chances, rng):
+    """Each capture ends an animal's history with a chance that may depend on its occasion, and on its being marked."""
+    caught = np.array([list(history) for history in data.to_frame()["ch"]]) == "1"
+    ends = caught & (rng.random(caught.shape) < chances(np.cumsum(caught, axis=1) > 1))
+    frame = pd.DataFrame(1 * (caught & (np.cumsum(ends, axis=1) == ends)))
+    return ddml.Histories.from_matrix(frame.assign(freq=np.where(ends.any(axis=1), -1, 1)))
+
+
+def test_seniority_allows_for_losses_that_differ_by_occasion():
+    rng, shares = np.random.default_rng(4), np.array([0.6, 0.6, 0, 0, 1, 0, 0])
+    whole = scheduled_study(rng, 7, 20_000, 0.7, 0.35, 0.5, 0.0)
+    data = culled(whole.histories(), lambda marked: shares, rng)
+    fit, free = (ddml.Seniority(data, gamma="~time", p=formula).fit() for formula in ("~1", "~time"))
+    # With p free there is nothing to allow for, so those estimates are MARK's.
+    ours, marks = (one.estimates("gamma")[1:] for one in (fit, free))
+    assert ((ours["estimate"] - marks["estimate"]) / marks["se"]).abs().max() < 3
+    assert ["share lost" in str(one.summary()) for one in (fit, free)] == [True, False]
+    counts, model = data.counts()[:-1], ddml.Seniority(data)
+    ratios = (counts["R"] / counts["n"] / (counts["R"].sum() / counts["n"].sum())).to_numpy()
+    p, rows = [0, *(ratios / (1 + ratios))[::-1]], data.to_frame().value_counts("ch").items()
+    assert model.loglike([0, 0]) == pytest.approx(
+        sum(n * np.log(plain.cjs(ch[::-1], False, [0.5] * 6, p)) for ch, n in rows)
+    )
+    np.testing.assert_allclose(model.score([0, 0]), numdifftools.Gradient(model.loglike, 1e-4)([0.0, 0.0]), rtol=1e-5)
+
+
+def test_seniority_is_jolly_and_sebers_when_only_marked_animals_are_lost(large):
+    data = culled(large, lambda marked: 0.5 * marked, np.random.default_rng(5))
+    fits = ddml.Seniority(data, gamma="~time", p="~time").fit(), ddml.JollySeber(data, bias_correction=False).fit()
+    np.testing.assert_allclose(*(fit.estimates("gamma")["estimate"][1:] for fit in fits), rtol=1e-4)
+
+
 @pytest.fixture(scope="module")
 def resighted():
     return resighting_study(np.random.default_rng(2), initial=20_000)

@@ -16,6 +16,7 @@ from ddml.terms.captures.data import observed_captures
 from ddml.terms.captures.recaptures import Recaptures, draw_from_releases, of_histories
 from ddml.terms.captures.requirements import single_state
 from ddml.terms.captures.transforms import OverIntervals, Recapture, ReverseTime
+from ddml.terms.captures.uneven_losses import allowing_for_losses
 
 
 class Seniority(FormulaModel):
@@ -32,7 +33,8 @@ class Seniority(FormulaModel):
         start of an interval.
     p : str
         The formula for the chance that an animal present just after an occasion was caught at it. With losses that is
-        less than the chance of capture, so let it vary as they do.
+        less than the chance of capture. Where the share lost clearly differs between occasions or groups, the model
+        allows for that, and `p` is for the usual share.
     time_covariates, fixed, links, design : optional
         As in `CJS`.
 
@@ -72,6 +74,7 @@ class Seniority(FormulaModel):
             DesignOptions(time_covariates, fixed, links, design),
             partial(observed_captures, given="last capture"),
         )
+        self._problem = allowing_for_losses(self._problem)
 
     @classmethod
     def _slots(cls, data: Any, options: Mapping[str, Any]) -> tuple[Encounters, Mapping[str, Slot]]:
