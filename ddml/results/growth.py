@@ -17,6 +17,7 @@ from ddml.errors import ModelError, choices, label, listing
 from ddml.escaping import printable_lines
 from ddml.inference.estimates import CONFOUNDED, Estimates
 from ddml.results.tables import Estimated
+from ddml.results.variation import growth_variation
 from ddml.terms.captures.requirements import occasion_at
 
 # From yearly series, each by (batch, time, class), to rows of values.
@@ -139,6 +140,28 @@ class Contributions:
         table = found.table(self._alpha)
         table[["estimate", "se", "lower", "upper"]] *= np.tile(scale, len(self._labels))[:, None]
         return table
+
+    def variation(self) -> pd.DataFrame:
+        """How much of the variation in growth over the intervals came from survival, and how much from recruitment.
+
+        The variance of ``lam`` is the sum of its covariances with ``phi`` and with ``f`` (their section 4.2.1).
+        Sampling error is taken off each, so give both rates ``"~time"``. A contribution may be negative.
+
+        Returns
+        -------
+        DataFrame
+            It has a row for each group and ``component``, and for their ``"total"``, in the form of ``estimates``.
+            ``share`` is the part of the total, with an interval from ``share_lower`` to ``share_upper``. Those are NaN
+            unless growth clearly varied.
+
+        Examples
+        --------
+        >>> import ddml
+        >>> table = ddml.JollySeber(ddml.load_sample()).fit().contributions().variation()
+        >>> table["component"].tolist()
+        ['survivors', 'recruits', 'total']
+        """
+        return growth_variation(self._fit, self._alpha)
 
     def __repr__(self) -> str:
         return printable_lines(repr(self.table))

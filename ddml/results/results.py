@@ -271,7 +271,7 @@ class Results(LabelledResults):
         Returns
         -------
         Contributions
-            It has a ``table``, ``growth_after`` and ``management``.
+            It has a ``table``, ``growth_after``, ``management`` and ``variation``.
         """
         return growth.contributions(self._fit, alpha)
 
