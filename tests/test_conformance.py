@@ -49,6 +49,9 @@ CASES = {
     "CJS": Case(ddml.CJS),
     "Seniority": Case(ddml.Seniority, refuses=(*ON_CAPTURE,), survival="gamma"),
     "POPAN": Case(ddml.POPAN),
+    "POPAN with resighting": Case(
+        ddml.POPAN, "resighting", (("resighting", True),), (*CLASSES, "trap"), options=(*ON_CAPTURE, "random")
+    ),
     "Pradel": Case(ddml.Pradel, refuses=(SHY_AND_LOST,)),
     "Pradel with f": Case(ddml.Pradel, keywords=(("f", "~1"),), options=("mixture", "random", "losses")),
     "transients": Case(
@@ -73,6 +76,11 @@ CASES = {
     "robust density": Case(ddml.DensityPradel, "robust", refuses=("trap", "individual")),
     "RobustPradel": Case(ddml.RobustPradel, "robust", refuses=("trap", "individual")),
     "RobustDesign": Case(ddml.RobustDesign, "robust", refuses=("trap", "individual")),
+    "linked density": Case(
+        ddml.DensityPradel, "robust", (("abundance", "linked"), ("lifelong", True)), options=("mixture",)
+    ),
+    "lifelong Pradel": Case(ddml.RobustPradel, "robust", (("lifelong", True),), options=("mixture",)),
+    "lifelong design": Case(ddml.RobustDesign, "robust", (("lifelong", True),), options=("mixture", "losses")),
     "Multistate": Case(ddml.Multistate, "sites", refuses=(*ON_CAPTURE,)),
     "Origins": Case(ddml.Origins, "sites", (("young", ["Y"]),), (*ON_CAPTURE,), "gamma"),
     "Closed": Case(ddml.Closed, "closed", refuses=("trap",), survival="c"),
@@ -204,7 +212,11 @@ def check_resamples(case, keywords, fit):
         else None
     ):
         # Its coefficient is for the animals never caught, and it is the superpopulation that stays.
-        truth[never] = np.log(np.exp(truth[never]) + fit.model.histories.n_animals - drawn.n_animals)
+        real, new = (
+            one.n_animals - (one.counts()["d"].sum() if "resighting" in keywords else 0)
+            for one in (fit.model.histories, drawn)
+        )
+        truth[never] = np.log(np.exp(truth[never]) + real - new)
     assert -1e-3 < 2 * (refit.llf - refit.model.loglike(truth)) < chi2.isf(1e-4, len(truth))
 
 

@@ -15,7 +15,7 @@ from ddml.models.base import problem_of
 from ddml.results.results import fit_of
 from tests import plain
 from tests.conftest import histories
-from tests.populations import robust_study
+from tests.populations import robust_study, run_study
 
 SPANS, INTERVALS = [slice(0, 2), slice(2, 5), slice(5, 7)], [0, 2, 0, 0, 0.5, 0]
 ROWS = {
@@ -158,10 +158,42 @@ def test_linked_growth_is_more_precise_than_open_growth():
     linked = ddml.RobustPradel(data, p="~time", lam="~time", abundance="linked").fit()
     open_fit = ddml.Pradel(data.collapse_periods(), p="~time", lam="~time").fit()
     assert (linked.estimates("lam")["se"] < open_fit.estimates("lam")["se"])[1:-1].all()
-    sizes = linked.estimates("N")["estimate"].to_numpy()
+    sizes = linked.estimates("N_expected")["estimate"].to_numpy()
     np.testing.assert_allclose(sizes[1:] / sizes[:-1], linked.estimates("lam")["estimate"])
     assert linked.simulate(seed=1).n_animals == pytest.approx(data.n_animals, rel=0.1)
     assert linked.fletcher_c_hat() == pytest.approx(1, abs=0.2)
+
+
+def test_linked_abundance_is_the_realised_one():
+    data, sizes = robust_study(np.random.default_rng(7), 20, 4, initial=200, f=0.3, p=0.5, realised=True)
+    fit = ddml.RobustPradel(data, abundance="linked").fit()
+    table = fit.estimates("N")
+    assert np.sqrt(np.mean(((table["estimate"] - sizes) / table["se"]) ** 2)) == pytest.approx(1, abs=0.4)
+    assert (table["lower"] >= data.collapse_periods().counts()["n"].to_numpy()).all()
+    np.testing.assert_allclose(table["se"], ddml.RobustPradel(data).fit().estimates("N")["se"], rtol=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("family", "options", "name"),
+    [
+        (ddml.RobustDesign, {}, "N"),
+        (ddml.RobustPradel, {"abundance": "free"}, "f0"),
+        (ddml.RobustDesign, {"f0": None}, "lam"),
+    ],
+)
+def test_a_bootstrap_of_real_animals_has_their_errors(family, options, name):
+    fit = family(robust_study(np.random.default_rng(8), 3, 4, initial=1000, p=0.5)[0], **options).fit()
+    table = fit.estimates(name, method="bootstrap", n_boot=29, alpha=0.32, seed=1)
+    np.testing.assert_allclose(table["upper"] - table["lower"], 2 * table["se"], rtol=0.5)
+    assert (np.abs(table["upper"] + table["lower"] - 2 * table["estimate"]) < 1.5 * table["se"]).all()
+
+
+def test_the_errors_of_entries_are_those_of_jolly_and_seber_when_all_rates_vary():
+    """Two rare captures in a period say next to nothing, so the robust design is then the open model."""
+    data = robust_study(np.random.default_rng(9), 6, 2, initial=30_000, p=0.1, phi=0.9, f=0.15)[0]
+    robust = ddml.RobustDesign(data, phi="~time", p="~time", c="~time", f0=None).fit()
+    open_fit = ddml.JollySeber(data.collapse_periods()).fit()
+    np.testing.assert_allclose(robust.estimates("B")["se"][1:4], open_fit.estimates("B")["se"][1:4], rtol=0.1)
 
 
 def test_covariates_groups_ages_and_dots():
@@ -192,6 +224,35 @@ def test_density_in_a_robust_design():
     np.testing.assert_allclose(
         objective(point)[1], numdifftools.Gradient(lambda at: objective(at)[0], 1e-5)(point), atol=1e-4
     )
+
+
+def test_density_in_the_linked_design():
+    rng = np.random.default_rng(10)
+    study = run_study(
+        rng,
+        30,
+        1000,
+        lambda t, n: 0.6 if t % 3 == 2 else 1,
+        lambda t, n: rng.poisson((t % 3 == 2) * n * ((n / 3000) ** -0.4 - 0.6)),
+        0.35,
+    )
+    data, formulas = study.histories(intervals=([0, 0, 1] * 10)[:-1]), {"lam": "~density", "phi": "~1", "p": "~1"}
+    fit = ddml.DensityPradel(data, abundance="linked", **formulas).fit()
+    assert fit.params["lam.density"] == pytest.approx(-0.4, abs=0.1)
+    assert (np.abs(fit.estimates("N")["estimate"] - study.size[::3]) < 3.5 * fit.estimates("N")["se"]).all()
+    # The plain likelihood adds a Poisson term to that of the conditional form.
+    params = fit.params + 0.02
+    phi, p = expit(params[["phi.Intercept", "p.Intercept"]])
+    sizes = [1.0, math.exp(params["lam_first.Intercept"])]
+    while len(sizes) < 10:
+        sizes.append(sizes[-1] * math.exp(params["lam.Intercept"]) * (sizes[-1] / sizes[1]) ** params["lam.density"])
+    entries = np.array(sizes) - phi * np.array([0, *sizes[:-1]])
+    seen = entries.sum() - plain.with_entries("0" * 10, False, entries, [phi] * 9, [1 - (1 - p) ** 3] * 10)
+    total = stats.poisson.logpmf(data.n_animals, math.exp(params["N_first.Intercept"]) * seen)
+    assert fit.model.loglike(params) == pytest.approx(ddml.DensityPradel(data, **formulas).loglike(params[:-1]) + total)
+    for bad, words in [(data.collapse_periods(), "robust design"), (data, "transients with linked")]:
+        with pytest.raises(ddml.ModelError, match=words):
+            ddml.DensityPradel(bad, abundance="linked", transient="~1")
 
 
 def test_each_model_says_which_data_it_needs(large):

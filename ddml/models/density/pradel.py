@@ -13,7 +13,7 @@ from ddml.data.histories import Histories
 from ddml.data.views import Encounters
 from ddml.design.formula import Formula
 from ddml.design.time_covariates import groups_behind
-from ddml.errors import ModelError, ReliabilityWarning, warn
+from ddml.errors import ModelError, ReliabilityWarning, choices, warn
 from ddml.models.base import given
 from ddml.models.open.description import growth_formula, pradel, residents
 from ddml.models.open.pradel import Pradel
@@ -22,9 +22,12 @@ from ddml.terms.captures.requirements import checked_histories, occasion_at, req
 from ddml.terms.density.feedback import FIRST
 from ddml.terms.density.regulation import density_slots, require_whole_groups, with_density
 from ddml.terms.open.losses import USUAL_LOSSES, loss_formula
+from ddml.terms.periods.flows import flow
+from ddml.terms.periods.sizes import with_linked_sizes
 from ddml.terms.periods.within import with_periods
 
 _FEWEST_OCCASIONS, _FEW_OCCASIONS = 5, 10
+_FORMS = ("conditional", "linked")
 
 
 class _WithJointDensity(ABCMeta):
@@ -60,8 +63,11 @@ class DensityPradel(Pradel, metaclass=_WithJointDensity):
         The formula for log recruitment, in place of `lam`.
     phi, p, eta : str
         As in `Pradel`. `p` may hold ``mixture``, ``just_caught`` or ``(1|individual)``, as resamples then do.
-    c : str, optional
+    c, lifelong : optional
         With a robust design, as in `RobustPradel`.
+    abundance : {"conditional", "linked"}
+        With a robust design, "linked" ties the index to numbers of animals (Nichols and Hines 2002, section 4.1.5).
+        ``N``, ``B`` and ``N_expected`` are then as in `RobustPradel`.
     pi : str, optional
         With ``mixture`` in `p`, the formula for the share of the first class.
     form : {"log", "linear"}
@@ -84,6 +90,8 @@ class DensityPradel(Pradel, metaclass=_WithJointDensity):
     True
     """
 
+    _LAYOUT_OPTIONS = ("lifelong",)
+
     def __init__(
         self,
         data: Histories,
@@ -95,6 +103,8 @@ class DensityPradel(Pradel, metaclass=_WithJointDensity):
         c: str | None = None,
         eta: str = USUAL_LOSSES,
         pi: str | None = None,
+        lifelong: bool = False,
+        abundance: str = "conditional",
         form: str = "log",
         reference: float | None = None,
         lam_first: str | None = None,
@@ -109,16 +119,22 @@ class DensityPradel(Pradel, metaclass=_WithJointDensity):
         observed, passing, captures = residents(self._slots(data, {})[0], transient, confirmed, omega)
         options = DesignOptions(time_covariates, fixed, links, design)
         formulas = {"phi": phi, "p": p, "eta": eta} | given(lam=lam, f=f, c=c, pi=pi, lam_first=lam_first) | passing
+        if not isinstance(abundance, str) or abundance not in _FORMS:
+            raise ModelError(f"abundance is {abundance!r}. {choices(abundance, _FORMS)}")
+        if (lifelong or abundance == "linked") and not observed.has_periods:
+            raise ModelError("lifelong and abundance belong to a robust design, with intervals of 0. Leave them out.")
+        description = regulated(type(self).__name__, observed, formulas, form, reference, options, lifelong)
+        if abundance == "linked":
+            description = with_linked_sizes(description, observed.groups, "abundance='conditional'")
+            description = description.adding(derived={"B": flow})
         self.form = form
-        self._build(
-            regulated(type(self).__name__, observed, formulas, form, reference, options), observed, options, captures
-        )
+        self._build(description, observed, options, captures)
         require_whole_groups(self._problem.layout)
 
     @classmethod
     def _slots(cls, data: Any, options: Mapping[str, Any]) -> tuple[Encounters, Mapping[str, Slot]]:
         require_no_states(observed := checked_histories(data, cls.__name__), cls.__name__)
-        return observed, density_slots(_unregulated(observed, {}).slots)
+        return observed, density_slots(_unregulated(observed, {}, options.get("lifelong", False)).slots)
 
 
 def regulated(
@@ -128,6 +144,7 @@ def regulated(
     form: str,
     reference: float | None,
     options: DesignOptions,
+    lifelong: bool = False,
 ) -> Description[Captures]:
     """Pradel's model with density, for a plain or a robust design."""
     growth = growth_formula(model, "~density + (1|time)", lam=formulas.get("lam"), f=formulas.get("f"))
@@ -145,12 +162,12 @@ def regulated(
     # Groups that share an index must share their losses.
     formulas["eta"] = loss_formula(formulas["eta"], data, apart)
     occasion = 1 if reference is None else occasion_at(histories.times, reference, "reference")
-    return with_density(_unregulated(data, formulas), form, occasion, apart)
+    return with_density(_unregulated(data, formulas, lifelong), form, occasion, apart)
 
 
-def _unregulated(data: Encounters, formulas: Mapping[str, str]) -> Description[Captures]:
+def _unregulated(data: Encounters, formulas: Mapping[str, str], lifelong: bool) -> Description[Captures]:
     description = pradel(data, formulas)
-    return with_periods(description, data).adding(family="RobustPradel") if data.has_periods else description
+    return with_periods(description, data, lifelong).adding(family="RobustPradel") if data.has_periods else description
 
 
 def _check_length(model: str, n_occasions: int) -> None:
