@@ -283,3 +283,10 @@ def test_the_report_of_poor_data_says_what_it_can(rows, words, tmp_path, capsys)
     (path := tmp_path / "few.csv").write_text("ch,freq,site\n" + rows)
     assert main(["analyze", str(path), "--closed"]) == 0
     assert words in " ".join(capsys.readouterr().out.split())
+
+
+def test_the_bootstrap_of_the_animals_missed_agrees_with_that_of_the_size():
+    caught = np.random.default_rng(0).random((300, 4)) < 0.45
+    fit = ddml.Closed(ddml.Histories.from_matrix(caught[caught.any(axis=1)] * 1)).fit()
+    missed, size = (fit.estimates(name, method="bootstrap", n_boot=79, seed=1).iloc[0] for name in ("f0", "N"))
+    assert missed["upper"] - missed["lower"] == pytest.approx(size["upper"] - size["lower"], rel=0.15)

@@ -120,6 +120,12 @@ def _expected(fit: Fit[Captures]) -> tuple[Array, Array]:
         raise ModelError("That needs capture histories, and this model has abundance alone.")
     if data.layout.observed.has_periods and data.lost.any():
         raise ModelError("The model does not say when in a period animals are lost, so it has no expected counts.")
+    if "resighting" in fit.problem.description.options and "eta" in fit.problem.design.blocks:
+        warn(
+            "With resighting, Pradel's likelihood lets marked animals be left unmarked too, so its expected counts are "
+            "off and c-hat from them is too high. POPAN has sound ones.",
+            ReliabilityWarning,
+        )
     histories = data.distinct
     keys = [data.multinomials[histories.row], histories.ends_at_first & (data.given == "release")]
     multinomial = distinct_rows(keys, len(histories.row))[0]

@@ -100,7 +100,9 @@ class Closed(FormulaModel):
             {"p": p} | given(c=c, pi=pi, f0=f0),
             frozenset({"unmarked animals"}),
             remark="" if histories.has_f0 else "Huggins",
-            derived={"p": response.capture, "N": size.size} | ({"c": response.recapture} if c is None else {}),
+            derived={"p": response.capture, "N": size.size}
+            | ({} if f0 is None else {"f0": size.never_caught})
+            | ({"c": response.recapture} if c is None else {}),
             predicted={"c": response.predicted_recapture},
             simulator=draw_closed,
             scores=None if histories.has_f0 else history_scores,

@@ -1,11 +1,13 @@
 """The size of a closed population: the animals caught plus `f0`, or else the sum of 1 / p* over them (Huggins 1989)."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
 from ddml.arrays import Array
 from ddml.core.problem import Doubt, Fitted, Problem, Starts
+from ddml.core.quantities import modelled
 from ddml.design.links import LINKS
 from ddml.errors import ModelError, ReliabilityWarning, listing
 from ddml.inference.estimates import BOUNDARY, CONFOUNDED
@@ -33,6 +35,18 @@ def size(fit: Fitted[ClosedCaptures], name: str) -> Quantity:
         errors = np.diag(np.sqrt(np.nan_to_num((animals * odds * (1 + odds)) @ groups)))
     labels = layout.labels(None, layout.histories.groups)
     return Quantity(labels, sizes, Range(lower=caught), LINKS["log"], caught, outside_errors=errors, null=_null(fit))
+
+
+def never_caught(fit: Fitted[ClosedCaptures], name: str) -> Quantity:
+    """A simulated study keeps the size, so its own catch settles how many it missed."""
+    problem = fit.problem
+
+    def realised(point: Array, rng: np.random.Generator) -> Array:
+        rows, f0 = problem.design.blocks[name].layout().rows.ravel(), problem.design.reals(point[None])[name][0, 0]
+        missed = np.rint(problem.layout.tally.first.sum(axis=0) + f0) - problem.data.total[0]
+        return np.bincount(rows, missed) / np.bincount(rows)
+
+    return replace(modelled(problem.design, name), realised=realised)
 
 
 def starts(problem: Problem[ClosedCaptures], caution: int | None, earlier: Starts) -> Starts:
