@@ -18,7 +18,7 @@ def conclusion(finding: Finding | None, refusal: str | None, n_occasions: int, f
         verdict = _verdict(finding, n_occasions)
     failure = "The data fail the tests of fit" if "total" in failed else f"The data fail test {listing(failed)} of fit"
     if finding is not None and finding.flaws:
-        allowed = f"he density model allows for {' and '.join(finding.flaws)}."
+        allowed = f"he density model allows for {' and '.join(', '.join(finding.flaws).rsplit(', ', 1))}."
         fit = f"{failure}, so t{allowed}" if failed else f"T{allowed}"
     else:
         fit = f"{failure}. {_CAUSE}." * bool(failed)

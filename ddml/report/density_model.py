@@ -27,6 +27,7 @@ class Choice(NamedTuple):
     options: dict[str, Any]
     about: str
     fallback: str = ""  # how it is simpler than the first choice
+    is_adjusted: bool = True
 
     @property
     def rate(self) -> str:
@@ -39,6 +40,7 @@ class Choice(NamedTuple):
 
 def chosen_model(data: Histories, sites: Sequence[str]) -> tuple[Choice, Results, Results]:
     """The first model whose slope can be tested: its fit with any adjustments, and that without."""
+    unadjusted = None
     for choice in _choices(data, sites):
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", DdmlWarning)
@@ -49,14 +51,17 @@ def chosen_model(data: Histories, sites: Sequence[str]) -> tuple[Choice, Results
                 # Adjusting a model that is unsound by itself takes long, and mends nothing.
                 if not _is_sound(plain := model.fit(), choice.rate):
                     continue
+                unadjusted = unadjusted or (choice, plain)
                 fit = fit_adjusted(DensityPradel, choice.data, **choice.options)
             except ModelError:
                 continue
-        slopes = fit_of(fit).problem.design.slopes[choice.rate]
-        if _is_sound(fit, choice.rate) and null_fit(fit_of(fit), dict.fromkeys(slopes, 0.0)) is not None:
+        if _is_sound(fit, choice.rate) and _has_null(fit, choice.rate):
             for warning in caught:
                 warnings.warn(warning.message, stacklevel=1)
             return choice, fit, plain
+    if unadjusted is not None and _has_null(plain := unadjusted[1], (choice := unadjusted[0]).rate):
+        fallback = ", and ".join(filter(None, [choice.fallback, "none of the adjustments that the data call for"]))
+        return choice._replace(options=choice.plain_options, fallback=fallback, is_adjusted=False), plain, plain
     raise ModelError(
         "These data can give no test, since too few new animals or recaptures follow the first occasions to show how "
         "growth changes with abundance, even with constant survival and capture."
@@ -65,6 +70,10 @@ def chosen_model(data: Histories, sites: Sequence[str]) -> tuple[Choice, Results
 
 def _is_sound(fit: Results, rate: str) -> bool:
     return fit.converged and np.isfinite(fit.bse[f"{rate}.density"]) and not any(doubts_of_floor(fit_of(fit)))
+
+
+def _has_null(fit: Results, rate: str) -> bool:
+    return null_fit(fit_of(fit), dict.fromkeys(fit_of(fit).problem.design.slopes[rate], 0.0)) is not None
 
 
 def _choices(data: Histories, sites: Sequence[str]) -> Iterator[Choice]:

@@ -71,7 +71,9 @@ def describe_growth(section: Section, data: Histories, sites: Sequence[str], n_b
     columns = list(choice.data.to_frame())
     section.code += [
         f"pooled = ddml.Histories(data.to_frame()[{columns}], data.intervals, data.times[0], groups={list(sites)})",
-        f"density = ddml.fit_adjusted(ddml.DensityPradel, pooled{options})",
+        f"density = ddml.fit_adjusted(ddml.DensityPradel, pooled{options})"
+        if choice.is_adjusted
+        else f"density = ddml.DensityPradel(pooled{options}).fit()",
         f"print(density.summary(), density.density_test(n_boot={resamples.test}, seed={seed}))",
     ]
     if len(fit.adjustments):

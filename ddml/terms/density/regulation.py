@@ -76,7 +76,7 @@ def with_density(
             starts=[_starts],
             is_constrained=False,
             second_maximum=second_starts.from_null,
-            fragile=["phi", "lam"] * (driver == "lam"),
+            fragile=["phi", driver],
         )
     )
 
@@ -127,6 +127,7 @@ def _index(reference: int, fit: Fitted[Captures], name: str) -> Quantity:
 def doubts_of_floor(fit: Fitted[Captures]) -> Iterator[Doubt]:
     rates, fragile = feedback_of(fit.problem), fit.problem.roles().fragile
     reals, cure = rates.reals(fit.point[None]), "Model recruitment instead, as in f='~density + (1|time)'."
+    cure = cure if rates.driver == "lam" else "These data have too few recruits for a model of density."
     if rates.driver == "lam" and (reals["lam"] > reals["latent_lam"])[0, 1:].mean() > 0.5:
         yield (
             ReliabilityWarning,
