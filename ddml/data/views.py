@@ -31,9 +31,9 @@ class Encounters:
         self.groups, self.covariates = histories.groups, histories._covariates
 
     @classmethod
-    def on_times(cls, times: Array) -> Encounters:
-        """Times on which to lay out a design, for data that are no capture histories."""
-        return cls(Histories._scaffold(times))
+    def on_times(cls, times: Array, groups: pd.DataFrame | None = None) -> Encounters:
+        """Times and groups on which to lay out a design, for data that are no capture histories."""
+        return cls(Histories._scaffold(times, groups))
 
     @property
     def n_animals(self) -> int:
@@ -96,6 +96,7 @@ class SpatialTables:
         self.data, self.captures, self.effort, self.habitat = data, data._captures, data._effort, data._habitat
         self.times, self.places, self.coordinates = data._times, data._places, data._coordinates
         self.bounds, self.reach, self.site_spacing = data._bounds, data._reach, data._site_spacing
+        self.animals = data._animals
 
     def with_captures(self, captures: pd.DataFrame) -> SpatialTables:
         return SpatialTables(self.data._with_captures(captures))
