@@ -11,7 +11,9 @@ import pandas as pd
 
 from ddml.arrays import Array
 from ddml.data.far_times import warn_of_far_times
+from ddml.data.histories import as_names
 from ddml.data.reading.files import Table, as_frame
+from ddml.data.spatial_groups import checked_animals, describe_groups, warn_of_odd_groups
 from ddml.data.spatial_tables import COLUMNS, checked_captures, checked_effort, checked_sites, of_marked_animals
 from ddml.data.traps import tables_from_traps
 from ddml.errors import DataError, label, listing
@@ -36,6 +38,9 @@ class SpatialData:
     reach : float, optional
         Centres also lie within this distance of a site, which shapes an irregular landscape. Without `bounds`, it is by
         default three times the usual distance between neighbouring sites.
+    groups : str or list of str, optional
+        Columns of `captures`, such as ``"sex"``, whose combinations are groups that last for life. An animal whose
+        cells are all empty is of unknown group, and still counts.
 
     Examples
     --------
@@ -55,9 +60,12 @@ class SpatialData:
         sites: Table,
         bounds: Sequence[float] | None = None,
         reach: float | None = None,
+        groups: str | Sequence[str] | None = None,
     ) -> None:
-        captures, effort, sites = (as_frame(table, ["site"], COLUMNS) for table in (captures, effort, sites))
-        self._load(of_marked_animals(captures), effort, sites, bounds, reach)
+        used = [*COLUMNS, *(str(name).lower() for name in as_names(groups))]
+        captures, effort, sites = (as_frame(table, ["site"], used) for table in (captures, effort, sites))
+        self._load(of_marked_animals(captures, as_names(groups)), effort, sites, bounds, reach, as_names(groups))
+        warn_of_odd_groups(self._animals)
         times = self._effort["time"].to_numpy()
         warn_of_far_times(times, "", lambda row: f"effort: the time {label(times[row].item())}")
 
@@ -75,18 +83,20 @@ class SpatialData:
         sites: pd.DataFrame,
         bounds: Sequence[float] | None = None,
         reach: float | None = None,
+        groups: Sequence[str] = (),
     ) -> None:
         self._places, habitat = checked_sites(sites)
         self._effort, self._times = checked_effort(effort, self._places.index)
         self._captures = checked_captures(captures, self._effort, self._places.index)
         self._habitat = _by_year(habitat, self._places.index, self._times)
+        self._animals = checked_animals(captures, groups, self._captures["id"].to_numpy(), [*self._effort, *habitat])
         self._given: dict[str, Any] = {
             "captures": captures.copy(),
             "effort": effort.copy(),
             "sites": sites.copy(),
             "bounds": bounds,
             "reach": reach,
-        }
+        } | ({"groups": list(groups)} if groups else {})
         self._coordinates = self._places[["x", "y"]].to_numpy()
         self._bounds = _checked_bounds(bounds, self._coordinates)
         if reach is not None and not (isinstance(reach, Real) and float(reach) > 0):
@@ -102,6 +112,7 @@ class SpatialData:
         buffer: float,
         spacing: float,
         times: Sequence[float] | Mapping[Any, float] | None = None,
+        groups: str | Sequence[str] | None = None,
     ) -> SpatialData:
         """A study from the usual two tables or files, secr's text layout among them.
 
@@ -122,6 +133,8 @@ class SpatialData:
             The distance between sites.
         times : list or dict, optional
             The time of each session, in the order of their numbers or by name. By default numbers are their own times.
+        groups : str or list of str, optional
+            Columns of `captures` that form groups, such as ``"sex"``. In secr's layout they follow the trap.
 
         Returns
         -------
@@ -135,12 +148,17 @@ class SpatialData:
         >>> ddml.SpatialData.from_traps(captures, traps, buffer=60, spacing=30).n_animals
         1
         """
-        return cls(**tables_from_traps(captures, traps, buffer, spacing, times))
+        return cls(**tables_from_traps(captures, traps, buffer, spacing, times, as_names(groups)), groups=groups)
 
     @property
     def n_animals(self) -> int:
         """The number of different animals caught."""
         return int(self._captures["id"].nunique())
+
+    @property
+    def groups(self) -> list[str]:
+        """The names of the columns whose combinations are the groups."""
+        return list(self._animals)
 
     @property
     def times(self) -> Array:
@@ -175,7 +193,7 @@ class SpatialData:
             f"{len(self._times)} times: {listing(self._times)}\n"
             f"{len(self._places)} sites, of which {self._effort['site'].nunique()} were surveyed\n"
             f"Centres from {left} to {right} in x, and from {low} to {high} in y"
-        )
+        ) + "".join(f"\n{line}" for line in describe_groups(self._animals))
 
     @property
     def _site_spacing(self) -> float:
@@ -189,7 +207,7 @@ class SpatialData:
 
     def _equals(self, other: SpatialData) -> bool:
         frames_equal = all(self._given[name].equals(other._given[name]) for name in ("captures", "effort", "sites"))
-        return frames_equal and (self.bounds, self._reach) == (other.bounds, other._reach)
+        return frames_equal and (self.bounds, self._reach, self.groups) == (other.bounds, other._reach, other.groups)
 
 
 def _by_year(habitat: pd.DataFrame, sites: pd.Index, times: Array) -> pd.DataFrame:

@@ -109,7 +109,7 @@ def checked_effort(effort: Any, sites: pd.Index) -> tuple[pd.DataFrame, Array]:
     return table[table["effort"] > 0].reset_index(drop=True), times
 
 
-def of_marked_animals(captures: Any) -> Any:
+def of_marked_animals(captures: Any, groups: Sequence[str]) -> Any:
     """Without the rows whose id is a word such as 'none'."""
     if not isinstance(captures, pd.DataFrame) or (id := find_column(captures, ["id", "ids"])) is None:
         return captures
@@ -118,14 +118,14 @@ def of_marked_animals(captures: Any) -> Any:
         return f"captures, row {captures.index[row]}"
 
     if find_column(captures, ["count", "counts"]) is None:
-        refuse_misses_at_sites(captures)
+        refuse_misses_at_sites(captures, groups)
     cure = "Remove those rows to confirm that, or rename a real animal."
     return captures[~unmarked_rows(Cells.of(captures[id]), place, None, cure)]
 
 
-def refuse_misses_at_sites(captures: pd.DataFrame) -> None:
+def refuse_misses_at_sites(captures: pd.DataFrame, groups: Sequence[str]) -> None:
     for name, column in captures.items():
-        if str(name).lower() in COLUMNS or pd.api.types.infer_dtype(column) == "mixed":
+        if str(name).lower() in COLUMNS or name in groups or pd.api.types.infer_dtype(column) == "mixed":
             continue
         if (row := first_miss(str(name), Cells.of(column))) is not None:
             raise DataError(

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Mapping, Sequence
 from numbers import Real
+from os import PathLike
 from typing import Any
 
 import numpy as np
@@ -10,9 +11,10 @@ import pandas as pd
 
 from ddml.arrays import Array
 from ddml.data.factors import as_factor
-from ddml.data.reading.secr import read_trap_table
+from ddml.data.reading.files import opened
+from ddml.data.reading.secr import capture_sheet, read_trap_table
 from ddml.data.spatial_tables import flags, labels, numbers, refuse_misses_at_sites, require_distinct, with_columns
-from ddml.errors import DataError, DataWarning, label, listing, warn
+from ddml.errors import DataError, DataWarning, choices, label, listing, warn
 
 _TRAP = ("trapid", "trap_id", "detector", "detectorid", "site", "station")
 _AMOUNT = re.compile(r"[0-9]*\.?[0-9]+")
@@ -20,7 +22,12 @@ _MOST_SITES = 2_000_000
 
 
 def tables_from_traps(
-    captures: Any, traps: Any, buffer: float, spacing: float, times: Sequence[float] | Mapping[Any, float] | None
+    captures: Any,
+    traps: Any,
+    buffer: float,
+    spacing: float,
+    times: Sequence[float] | Mapping[Any, float] | None,
+    groups: Sequence[str],
 ) -> dict[str, Any]:
     if not all(isinstance(length, Real) for length in (buffer, spacing)) or not 0 < spacing <= buffer < np.inf:
         raise DataError(
@@ -31,14 +38,14 @@ def tables_from_traps(
     )
     aliases = {"trap": _TRAP, "session": ("year", "time"), "id": ("animalid", "animal", "individual")}
     caught = with_columns(
-        read_trap_table(captures, "captures"),
+        _with_groups(captures, groups),
         "captures",
         ["session", "id", "occasion", "trap"],
         ["lost", "count"],
         **aliases,
     )
     if "count" not in caught:
-        refuse_misses_at_sites(caught)
+        refuse_misses_at_sites(caught, groups)
     traps["trap"] = labels(traps, "trap", "traps")
     require_distinct(traps, ["trap"], "traps", "Give each trap one row.")
     places = np.column_stack([numbers(traps, name, "traps") for name in "xy"])
@@ -54,6 +61,7 @@ def tables_from_traps(
         )
     table = pd.DataFrame({"id": ids, "time": time, "site": site_of_trap[position], "detector": trap}, caught.index)
     table = table.assign(count=caught.get("count", 1), lost=flags(caught, "lost", "captures") | (occasion < 0))
+    table = table.assign(**{name: caught[name] for name in groups if name not in table})
     detectors = (
         traps.drop(columns=["x", "y", "usage"], errors="ignore")
         .rename(columns={"trap": "detector"})
@@ -78,6 +86,17 @@ def tables_from_traps(
         "bounds": edges.tolist(),
         "reach": spacing * 0.5**0.5,
     }
+
+
+def _with_groups(source: Any, groups: Sequence[str]) -> pd.DataFrame:
+    """The captures. In secr's layout, their further columns have names only in a comment, if at all."""
+    caught = table = read_trap_table(source, "captures")
+    if isinstance(source, str | PathLike) and any(name not in caught for name in groups):
+        table = capture_sheet(*opened(source, None, None), groups).frame
+    for name in groups:
+        if name not in table:
+            raise DataError(f"groups: captures has no column {name!r}. {choices(name, map(str, table))}")
+    return caught.assign(**{name: table[name].astype(object) for name in groups if name not in caught})
 
 
 def _grid(places: Array, buffer: float, spacing: float) -> tuple[pd.DataFrame, Array]:

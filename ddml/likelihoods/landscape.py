@@ -1,12 +1,12 @@
 """A mask of cells at which an animal's centre may lie, how it uses the sites from there, and how it disperses.
 
-These take one real point at a time. Values over the mask are by (row, cell).
+These take one real point at a time. Values over the mask are by (row, cell), for one group of animals.
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from scipy import sparse
@@ -16,7 +16,16 @@ from ddml.arrays import Array
 # Products of two such values stay above the numbers that processors handle slowly, or become 0.
 LEAST_LOG = -600.0
 
-DispersalBack: TypeAlias = Callable[[Array], tuple[Array, float]]
+
+class Needs(NamedTuple):
+    """Which of the dear gradients are wanted."""
+
+    kappa: bool = True
+    sigma: bool = True
+    centres: bool = True
+
+
+DispersalBack: TypeAlias = Callable[[Array], tuple[Array, float, Array | float]]
 
 
 @dataclass(frozen=True)
@@ -32,6 +41,8 @@ class Mask:
     nearest: Array
     excess: Any
     cell: tuple[float, float]
+    spacing: float  # as it was asked for
+    site: Array  # the nearest to each cell
 
     @cached_property
     def centres(self) -> Array:
@@ -64,40 +75,72 @@ class Kernel:
 
 
 class Dispersal:
-    """One Gaussian step that is kept within the mask: two small products, one along each axis."""
+    """One Gaussian step, times the `appeal` of the cell where it ends: two small products, one along each axis."""
 
-    def __init__(self, mask: Mask, sigma: float) -> None:
+    def __init__(self, mask: Mask, sigma: float, appeal: Array) -> None:
         squares = [np.subtract.outer(axis, axis) ** 2 / sigma**2 for axis in (mask.y, mask.x)]
         self._down, self._across = (np.exp(np.maximum(-square / 2, LEAST_LOG / 4)) for square in squares)
         self._d_down, self._d_across = self._down * squares[0], self._across * squares[1]
-        self._valid, valid = mask.valid, mask.valid.reshape(len(mask.y), len(mask.x))
-        self._totals = (self._down @ valid @ self._across).ravel()
-        self._d_totals = (self._d_down @ valid @ self._across + self._down @ valid @ self._d_across).ravel()
+        self._appeal, self._is_even, grid = appeal, np.all(appeal == 1), appeal.reshape(len(mask.y), len(mask.x))
+        self._totals = (self._down @ grid @ self._across).ravel()
+        self._d_totals = (self._d_down @ grid @ self._across + self._down @ grid @ self._d_across).ravel()
 
-    def step(self, chances: Array, *, needs_sigma: bool) -> tuple[Array, DispersalBack]:
-        """The chances after it, and the way from the gradient in them to those in `chances` and in log sigma."""
+    def step(self, chances: Array, needs: Needs) -> tuple[Array, DispersalBack]:
+        """The chances after it, and the way from the gradient in them to those in `chances`, log sigma and log appeal."""
         scaled = chances / self._totals
         halfway = self._along_x(scaled, self._across)
-        back = partial(self._back, (scaled, halfway) if needs_sigma else None)
-        return self._within(self._along_y(halfway, self._down)), back
+        moved = self._weighted(self._along_y(halfway, self._down))
+        return moved, partial(self._back, needs, (scaled, halfway, moved) if needs.sigma or needs.centres else None)
 
-    def _back(self, stages: tuple[Array, Array] | None, d_moved: Array) -> tuple[Array, float]:
-        d_moved = self._within(d_moved)
-        d_halfway = self._along_y(d_moved, self._down)
+    def _back(
+        self, needs: Needs, stages: tuple[Array, Array, Array] | None, d_moved: Array
+    ) -> tuple[Array, float, Array | float]:
+        d_landed = self._weighted(d_moved)
+        d_halfway = self._along_y(d_landed, self._down)
         d_chances = self._along_x(d_halfway, self._across)
         d_chances /= self._totals
         if stages is None:
-            return d_chances, np.nan
-        scaled, halfway = stages
-        d_sigma = np.vdot(self._along_y(d_moved, self._d_down), halfway)
-        d_sigma += np.vdot(self._along_x(d_halfway, self._d_across), scaled)
-        return d_chances, float(d_sigma - np.einsum("gc,gc->c", d_chances, scaled) @ self._d_totals)
+            return d_chances, np.nan, 0.0
+        scaled, halfway, moved = stages
+        d_totals, d_sigma = -np.einsum("gc,gc->c", d_chances, scaled), np.nan
+        if needs.sigma:
+            d_sigma = np.vdot(self._along_y(d_landed, self._d_down), halfway) + d_totals @ self._d_totals
+            d_sigma += np.vdot(self._along_x(d_halfway, self._d_across), scaled)
+        if not needs.centres:
+            return d_chances, float(d_sigma), 0.0
+        through_totals = self._along_y(self._along_x(d_totals[None], self._across), self._down)[0]
+        return d_chances, float(d_sigma), np.einsum("gc,gc->c", d_moved, moved) + self._appeal * through_totals
 
-    def _within(self, values: Array) -> Array:
-        return values if self._valid.all() else values * self._valid
+    def _weighted(self, values: Array) -> Array:
+        return values if self._is_even else values * self._appeal
 
     def _along_x(self, values: Array, weights: Array) -> Array:
         return (values.reshape(-1, len(weights)) @ weights).reshape(values.shape)
 
     def _along_y(self, values: Array, weights: Array) -> Array:
         return (weights @ values.reshape(len(values), len(weights), -1)).reshape(values.shape)
+
+
+def disperse(
+    mask: Mask, sigmas: Array, appeal: Array, chances: Array, needs: Needs
+) -> tuple[Array, Callable[[Array], tuple[Array, Array, Array]]]:
+    """A step for each group. Chances are by (row, group, cell), and a group whose sigma is 0 stays where it is."""
+    steps = [
+        Dispersal(mask, sigma, appeal[group]).step(chances[:, group], needs) if sigma else (chances[:, group], None)
+        for group, sigma in enumerate(sigmas)
+    ]
+    backs = [step[1] for step in steps]
+
+    def back(d_moved: Array) -> tuple[Array, Array, Array]:
+        parts, d_sigmas, d_appeal = list(d_moved.swapaxes(0, 1)), np.zeros(len(sigmas)), np.zeros(appeal.shape)
+        for group, of_group in enumerate(backs):
+            if of_group:
+                parts[group], d_sigmas[group], d_appeal[group] = of_group(parts[group])
+        return by_group(parts), d_sigmas, d_appeal
+
+    return by_group([step[0] for step in steps]), back
+
+
+def by_group(parts: list[Array]) -> Array:
+    """Each group's rows, as one array by (row, group, ...). A single group is not copied."""
+    return parts[0][:, None] if len(parts) == 1 else np.stack(parts, axis=1)

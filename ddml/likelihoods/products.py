@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ddml.arrays import Array
-from ddml.likelihoods.landscape import Kernel
+from ddml.likelihoods.landscape import Kernel, by_group
 
 # Added to values of at most about 1, it keeps their products above the numbers that processors handle slowly.
 _LEAST_SINGLE = 1e-18
@@ -125,3 +125,27 @@ class ColumnProducts(Products):
     def left_out(self, product_changes: dict[Key, Single]) -> float:
         """What this column's change in the gradient lacks along the step that made these changes, times that step."""
         return sum(change.inner(product_changes[key]) for key, change in self._gradient_changes.items())
+
+
+class GroupProducts(NamedTuple):
+    """Those of each group, which has its own kernel. Arrays are by (row, group, ...), and vectors by (group, ...)."""
+
+    parts: list[Products]
+
+    def forward(self, key: Key, values: Array) -> Array:
+        return by_group([part.forward(key, values[:, group]) for group, part in enumerate(self.parts)])
+
+    def backward(self, key: Key, gradient: Array) -> Array:
+        return by_group([part.backward(key, gradient[:, group]) for group, part in enumerate(self.parts)])
+
+    def slopes(self, by_cell: Array, by_site: Array) -> Array:
+        return np.array([part.slope(by_cell[:, group], by_site[:, group]) for group, part in enumerate(self.parts)])
+
+    def to_cells(self, vectors: Array) -> Array:
+        return np.array([part.kernel.weights @ vector for part, vector in zip(self.parts, vectors, strict=True)])
+
+    def to_sites(self, vectors: Array) -> Array:
+        return np.array([vector @ part.kernel.weights for part, vector in zip(self.parts, vectors, strict=True)])
+
+    def vector_slopes(self, by_cell: Array, by_site: Array) -> Array:
+        return np.array([-by_cell[group] @ part.kernel.decay @ by_site[group] for group, part in enumerate(self.parts)])

@@ -11,32 +11,31 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from ddml.arrays import Array
 from ddml.core.building import DesignOptions, Fixed, TimeCovariates
 from ddml.core.layout import Layout, Slot, slots
 from ddml.core.problem import Density, Description, Problem, Search
 from ddml.data.histories import Histories
 from ddml.data.spatial import SpatialData
+from ddml.data.spatial_groups import groups_of
+from ddml.data.spatial_tables import COLUMNS
 from ddml.data.views import Encounters, SpatialTables
 from ddml.design.block import Block
 from ddml.design.formula import CHANGE, LAGGED, LINEAR
 from ddml.design.parameter import PHI, Parameter
 from ddml.design.specification import Specification
 from ddml.design.strata import Strata
-from ddml.design.time_covariates import align_time_covariates
+from ddml.design.time_covariates import time_covariates_of
 from ddml.errors import DataError, ModelError, ReliabilityWarning, warn
 from ddml.models.base import FormulaModel
 from ddml.models.spatial.maps import plot_rate
 from ddml.models.spatial.results import SpatialResults
-from ddml.terms.spatial import derived
-from ddml.terms.spatial.detections import ON_DENSITY, Detections, LinesOnDensity
+from ddml.terms.spatial import derived, remarks
+from ddml.terms.spatial.detections import Detections, LinesOnDensity
 from ddml.terms.spatial.draws import drawn_study
 from ddml.terms.spatial.resampling import SpatialNull
 from ddml.terms.spatial.search import maximise, starts
 from ddml.terms.spatial.survey import MaskedSurvey, Survey
 
-# In standard deviations of an animal's use. At this spacing, the mask puts kappa about 1.5% low.
-_SPACING = 0.6
 _POOL_FACTOR = 3
 
 
@@ -60,6 +59,11 @@ class DensitySCR(FormulaModel):
         The formula for the log of habitat preference, in the columns of the sites. It has no intercept.
     detection : str
         The formula for the log of detections per unit of use and effort, in the columns of the effort.
+    centres : str
+        The formula for the log of a place's appeal as a centre, in the columns of its nearest site. It has no
+        intercept. Centres first lie in proportion to it, and it weights where each step of dispersal ends.
+    kappa, sigma : str
+        The formulas for their logs, in the groups of the data. Every other formula may use the groups too.
     dispersal : bool
         Whether centres take a Gaussian step between years, with the standard deviation ``sigma`` in a unit of time.
     total_time : float
@@ -68,7 +72,7 @@ class DensitySCR(FormulaModel):
         The number of animals that could ever be present; by default three times those caught. With None, recruits
         arrive as a Poisson process, and ``N_first`` replaces ``psi``.
     spacing : float, optional
-        That of the mask of possible centres. By default it follows from the spread of each animal's captures.
+        That of the mask of possible centres. By default it follows from how closely the captures place a centre.
     time_covariates, fixed : optional
         As in `CJS`.
 
@@ -91,6 +95,9 @@ class DensitySCR(FormulaModel):
         entry: str = "~density",
         use: str = "~1",
         detection: str = "~1",
+        centres: str = "~1",
+        kappa: str = "~1",
+        sigma: str = "~1",
         dispersal: bool = True,
         total_time: float = 1.0,
         pool: int | str | None = "auto",
@@ -101,17 +108,23 @@ class DensitySCR(FormulaModel):
         times, parameters = self._slots(data, {"time_covariates": time_covariates})
         if not isinstance(dispersal, bool | np.bool_):
             raise ModelError(f"dispersal is {dispersal!r}. Give True or False.")
+        if not dispersal and sigma != "~1":
+            raise ModelError(f"sigma is {sigma!r}, but centres are fixed. Leave out sigma or dispersal=False.")
         for name, value in {"total_time": total_time, "spacing": 1.0 if spacing is None else spacing}.items():
             if not isinstance(value, Real) or not 0 < float(value) < np.inf:
                 raise ModelError(f"{name} is {value!r}. Give a number above 0.")
         survey, self.survey_data, self.total_time = Survey(SpatialTables(data)), data, float(total_time)
-        self.pool, self.spacing = _checked_pool(pool, data.n_animals), float(spacing or _chosen_spacing(survey))
+        self.pool = _checked_pool(pool, data.n_animals)
+        self.spacing = float(spacing or _chosen_spacing(survey, bool(dispersal)))
         # A saved fit must not depend on how later versions choose these.
         self._call = self._call._replace(keywords={**self._call.keywords, "pool": self.pool, "spacing": self.spacing})
-        formulas = {"phi": phi, "entry": entry, "use": use, "detection": detection, "kappa": "~1"}
-        formulas |= dict.fromkeys([*["sigma"] * bool(dispersal), "psi" if self.pool else "N_first"], "~1")
+        formulas = {"phi": phi, "entry": entry, "use": use, "detection": detection, "centres": centres}
+        formulas |= {"kappa": kappa, **({"sigma": sigma} if dispersal else {}), "psi" if self.pool else "N_first": "~1"}
+        formulas |= {"ratio": "~" + " * ".join(f"`{name}`" for name in data.groups)} if data.groups else {}
         typical = self.total_time * survey.seen.sum(axis=1).mean() / survey.data.effort["site"].nunique()
         parameters = {name: replace(slot, block=partial(_block, typical)) for name, slot in parameters.items()}
+        for name in ("centres", "kappa", "sigma"):
+            parameters[name] = replace(parameters[name], shown=formulas.get(name, "~1") != "~1")
         if not self.pool:
             parameters["entry"] = replace(parameters["entry"], parameter=_positive("entry", "start", per_time="adds"))
         term = Detections(self.pool, self.total_time)
@@ -123,19 +136,27 @@ class DensitySCR(FormulaModel):
             remark="" if dispersal else "fixed centres",
             rates=LinesOnDensity,
             terms={"detections": term},
-            derived=dict.fromkeys(ON_DENSITY, derived.at_mean_density) | dict.fromkeys("ND", derived.abundance),
+            derived=derived.quantities_of(bool(data.groups)),
             simulator=partial(drawn_study, self.pool),
             search=Search(
                 starts=[partial(starts, term)], derivatives="gradient only", maximise=partial(maximise, self.spacing)
             ),
             density=Density(SpatialNull.fitted),
             requirements=[_require_recaptures],
-            checks=[partial(derived.checks, self.spacing, self.pool)],
-            notes=[partial(derived.notes, self.spacing, self.pool)],
+            checks=[partial(remarks.checks, self.pool)],
+            notes=[partial(remarks.notes, self.pool)],
             plot=plot_rate,
         )
         masked = MaskedSurvey(survey, survey.mask(self.spacing, survey.rough_kappa))
-        self._build(description, times, DesignOptions(time_covariates, fixed), lambda layout: masked)
+        try:
+            self._build(description, times, DesignOptions(time_covariates, fixed), lambda layout: masked)
+        except ModelError as error:
+            for name in set(data.captures) - {*COLUMNS, *data.groups, *data.sites, *data.effort}:
+                if repr(name) in str(error):
+                    raise ModelError(
+                        f"{error} To use that of the captures, give SpatialData groups={name!r}."
+                    ) from None
+            raise
 
     if TYPE_CHECKING:
 
@@ -148,20 +169,21 @@ class DensitySCR(FormulaModel):
                 f"DensitySCR needs ddml.SpatialData, not a {type(data).__name__}. See SpatialData.from_traps."
             )
         tables = SpatialTables(data)
-        use, detection = (
-            _rows(rows, tables.times, options["time_covariates"]) for rows in (tables.habitat, tables.effort)
-        )
+        times = Encounters.on_times(tables.times, groups_of(tables.animals))
+        use, detection = (_rows(rows, times, options["time_covariates"]) for rows in (tables.habitat, tables.effort))
         on_density = replace(PHI, links=("logit",)), Parameter("entry", "start", links=("logit",))
         constants = (
             _positive("kappa"),
             _positive("sigma"),
             Parameter("psi", "none", links=("logit",)),
             _positive("N_first"),
+            _positive("ratio", is_relative=True),
         )
-        return Encounters.on_times(tables.times), (
+        return times, (
             slots(*on_density, hidden=(LINEAR,))
             | slots(_positive("use", is_relative=True), rows=use)
             | slots(_positive("detection"), rows=detection)
+            | slots(_positive("centres", is_relative=True), rows=use)
             | slots(*constants, shown=False)
         )
 
@@ -173,12 +195,15 @@ def _positive(name: str, timing: Any = "none", **options: Any) -> Parameter:
     return Parameter(name, timing, is_chance=False, links=("log",), **options)
 
 
-def _rows(table: pd.DataFrame, times: Array, time_covariates: TimeCovariates) -> Encounters:
-    """The rows of the sites or of the effort, which stand where a model of histories has its animals."""
-    year, aligned = np.searchsorted(times, table["time"]), align_time_covariates(time_covariates, times)
-    rows = table.assign(
-        Time=table["time"] - times[0], **{key: aligned[key][year] for key in aligned if key not in table}
-    )
+def _rows(table: pd.DataFrame, scaffold: Encounters, time_covariates: TimeCovariates) -> Encounters:
+    """The rows of the sites or of the effort, for each group in turn. They stand where other models have animals."""
+    times, (group, row) = scaffold.times, np.indices((len(scaffold.freq), len(table))).reshape(2, -1)
+    rows = table.iloc[row].reset_index(drop=True)
+    rows = rows.assign(Time=rows["time"] - times[0], **{name: scaffold.column(name)[group] for name in scaffold.groups})
+    for name, covariate in time_covariates_of(time_covariates, scaffold).items():
+        if name not in table:
+            levels = [scaffold.column(by)[group] for by in covariate.by]
+            rows[name] = covariate.at(np.searchsorted(times, rows["time"]), levels)
     return Encounters(Histories(rows.assign(ch="1" * len(times), freq=1), np.diff(times).tolist(), times[0], groups=[]))
 
 
@@ -190,8 +215,8 @@ def _block(typical_density: float, spec: Specification, strata: Strata, layout: 
     return Block(spec, strata, density_unit=typical_density)
 
 
-def _chosen_spacing(survey: Survey) -> float:
-    wanted = float(f"{_SPACING * survey.spreads[0]:.2g}")
+def _chosen_spacing(survey: Survey, disperses: bool) -> float:
+    wanted = survey.default_spacing(disperses)
     if (spacing := survey.least_spacing(wanted, survey.rough_kappa)) > wanted:
         warn(
             f"To fit in memory, the mask has a spacing of {spacing:g} and not {wanted:g}, which biases kappa low.",

@@ -30,7 +30,9 @@ class SpatialResults(Results):
     """A fitted `DensitySCR`.
 
     ``estimates`` gives ``kappa``, ``sigma``, ``psi``, and by year the realised abundance ``N``, and ``D``,
-    which is ``N`` over `area`. For ``phi`` and ``entry`` it gives the rates at the mean local density.
+    which is ``N`` over `area`. For ``phi`` and ``entry`` it gives the rates at the mean local density. With
+    groups, ``N`` and ``D`` are by group, ``N_total`` and ``D_total`` are their sums, and ``share`` is each group's
+    expected share of the animals at first.
     """
 
     @property
@@ -60,7 +62,7 @@ class SpatialResults(Results):
         DataFrame
             The design variables, then ``estimate``, ``se``, ``lower``, ``upper`` and ``status``.
         """
-        if method == "bootstrap" or (method == "profile" and name in ("N", "D")):
+        if method == "bootstrap" or (method == "profile" and name in ("N", "D", "N_total", "D_total")):
             raise ModelError(f"{name} has no {method} interval here. See bootstrap_errors.")
         return super().estimates(name, alpha=alpha, method=method, n_jobs=n_jobs)
 
@@ -155,7 +157,7 @@ class SpatialResults(Results):
         Returns
         -------
         DataFrame
-            ``time``, ``site``, its ``x`` and ``y``, and ``use``.
+            ``time``, ``site``, its ``x`` and ``y``, and ``use``. With groups, each has its own rows.
         """
         return maps.use_map(fit_of(self))
 
@@ -166,7 +168,7 @@ class SpatialResults(Results):
         -------
         DataFrame
             For each ``time`` and cell, at ``x`` and ``y``: the ``centres`` per unit of area, and the ``local_density``
-            that a newcomer would meet there, given the data up to that year.
+            that a newcomer would meet there, given the data up to that year. With groups, each has its own rows.
         """
         return maps.density_map(fit_of(self))
 
@@ -177,11 +179,14 @@ class SpatialResults(Results):
         -------
         DataFrame
             ``alive`` is the chance that it was. If so, ``x`` and ``y`` are the mean of its centre, ``sd`` is the doubt
-            along each axis, and ``local_density`` is what it met.
+            along each axis, and ``local_density`` is what it met. With groups, their columns give its likeliest one,
+            and ``group_chance`` the chance of that.
         """
         return maps.centres(fit_of(self))
 
-    def plot_map(self, name: str = "use", *, time: float | None = None, ax: Axes | None = None) -> Axes:
+    def plot_map(
+        self, name: str = "use", *, time: float | None = None, subset: str | None = None, ax: Axes | None = None
+    ) -> Axes:
         """Draw a map of one year, with the animals that were caught in it.
 
         Parameters
@@ -189,13 +194,15 @@ class SpatialResults(Results):
         name : {"use", "local_density", "centres"}
         time : float, optional
             By default, the last.
+        subset : str, optional
+            The groups to show, as in ``"sex == 'F'"``; by default all together.
         ax : Axes, optional
 
         Returns
         -------
         matplotlib Axes
         """
-        return maps.plot_map(fit_of(self), name, time, ax)
+        return maps.plot_map(fit_of(self), name, time, subset, ax)
 
     def _announce(self, n_boot: int, gradients: int) -> None:
         start = time.perf_counter()

@@ -8,7 +8,7 @@ from ddml.arrays import Array
 from ddml.core.problem import Problem
 from ddml.errors import ModelError
 from ddml.likelihoods.landscape import Mask
-from ddml.likelihoods.spatial import Rate
+from ddml.likelihoods.local_rates import Rate
 from ddml.terms.spatial.detections import filter_at
 from ddml.terms.spatial.survey import MaskedSurvey, Survey
 
@@ -18,19 +18,21 @@ _MOST_TRIES, _MOST_ANIMALS = 200, 1e5
 def drawn_study(
     pool: int | None, problem: Problem[MaskedSurvey], point: Array, rng: np.random.Generator
 ) -> MaskedSurvey:
-    """Captured animals are lost as often as in that year of the data."""
+    """Captured animals are lost as often as in that year of the data, and their groups are as often unknown."""
     (survey, mask), at_point = problem.data, filter_at(problem, point)
     values, phi, entry, total_time = at_point.values, at_point.phi, at_point.entry, at_point.total_time
-    data, rates = survey.data, problem.rates.reals(point[None])["detection"].ravel() * survey.effort
-    centres = _scattered(mask, mask.valid * 1.0, pool or _arrivals(values.first, rng), rng)
-    alive = rng.random(len(centres)) < (values.first if pool else 1.0)
-    waiting, parts, kernel = ~alive, [], at_point.kernel.weights
+    data, rates = survey.data, problem.rates.reals(point[None])["detection"].reshape(len(survey.groups), -1)
+    first = at_point.places(0) * (1.0 if pool else values.first[:, None])
+    group, centres = _scattered(mask, first, pool or _arrivals(first.sum(), rng), rng)
+    alive = rng.random(len(centres)) < (values.first[group] if pool else 1.0)
+    waiting, parts = ~alive, []
     for t, time in enumerate(data.times):
-        logs = -values.kappa * np.linalg.norm(centres[:, None] - data.coordinates, axis=2)
-        shares = np.exp(logs - logs.max(axis=1, keepdims=True)) * values.habitat[t]
+        logs = -values.kappa[group, None] * np.linalg.norm(centres[:, None] - data.coordinates, axis=2)
+        shares = np.exp(logs - logs.max(axis=1, keepdims=True)) * values.habitat[t, group]
         shares /= shares.sum(axis=1, keepdims=True)
         rows = np.flatnonzero(survey.effort_year == t)
-        counts = rng.poisson(total_time * shares[:, survey.effort_site[rows]] * rates[rows] * alive[:, None])
+        exposure = (rates * survey.effort)[:, rows][group]
+        counts = rng.poisson(total_time * shares[:, survey.effort_site[rows]] * exposure * alive[:, None])
         share_lost = len(set(survey.animal[survey.lost & (survey.year == t)])) / max(survey.seen[t].sum(), 1)
         lost, (animal, row) = counts.any(axis=1) & (rng.random(len(alive)) < share_lost), np.nonzero(counts)
         keys = data.effort.iloc[rows[row]].filter(["time", "site", "detector"])
@@ -39,22 +41,30 @@ def drawn_study(
             break
         interval, used = data.times[t + 1] - time, total_time * (alive @ shares)
         density = shares @ used - total_time * alive * (shares**2).sum(axis=1)
-        alive &= ~lost & (rng.random(len(alive)) < _rate(phi, t, density, expit) ** interval)
+        alive &= ~lost & (rng.random(len(alive)) < _rate(phi, t, group, density, expit) ** interval)
         entering = waiting & (
-            rng.random(len(alive)) >= (1 - _rate(entry, t, density, expit)) ** interval if pool else False
+            rng.random(len(alive)) >= (1 - _rate(entry, t, group, density, expit)) ** interval if pool else False
         )
         alive, waiting = alive | entering, waiting & ~entering
         if not pool:
-            by_cell = kernel @ (values.habitat[t] * used) / (kernel @ values.habitat[t] + ~mask.valid)
-            intensity = interval * _rate(entry, t, by_cell, np.exp) * mask.valid / mask.valid.sum()
-            new = _scattered(mask, intensity, _arrivals(intensity.sum(), rng), rng)
+            by_cell = at_point.products.to_cells(values.habitat[t] * used) / at_point.totals(t)
+            intensity = entry.entry(t, by_cell, interval, has_pool=False)[0] * at_point.places(t + 1)
+            new_groups, new = _scattered(mask, intensity, _arrivals(intensity.sum(), rng), rng)
             centres, alive = np.vstack([centres, new]), np.append(alive, np.ones(len(new), dtype=bool))
-            waiting = np.zeros(len(alive), dtype=bool)
-        if values.sigma:
-            centres = _dispersed(mask, centres, values.sigma * np.sqrt(interval), rng)
+            group, waiting = np.append(group, new_groups), np.zeros(len(alive), dtype=bool)
+        for one in np.flatnonzero(values.sigma):
+            sigma, appeal = values.sigma[one] * np.sqrt(interval), values.centres[t + 1, one]
+            centres[group == one] = _dispersed(mask, centres[group == one], sigma, appeal, rng)
     if not (captures := pd.concat(parts, ignore_index=True)).size:
         raise ModelError("The simulation caught no animal. Use a larger population or rate of detection.")
-    return MaskedSurvey(Survey(data.with_captures(captures)), mask)
+    recorded = _as_recorded(survey, group, rng).iloc[captures["id"] - 1].reset_index(drop=True)
+    return MaskedSurvey(Survey(data.with_captures(captures.join(recorded)), survey.groups), mask)
+
+
+def _as_recorded(survey: Survey, group: Array, rng: np.random.Generator) -> pd.DataFrame:
+    """Each animal's group, with the gaps of a real animal."""
+    truth, gaps = survey.groups.iloc[group], survey.data.animals.isna().to_numpy()
+    return truth.mask(gaps[rng.integers(len(gaps), size=len(group))]) if gaps.any() else truth
 
 
 def _arrivals(expected: float, rng: np.random.Generator) -> int:
@@ -63,27 +73,38 @@ def _arrivals(expected: float, rng: np.random.Generator) -> int:
     return int(rng.poisson(expected))
 
 
-def _rate(rate: Rate, t: int, density: Array, link: np.ufunc) -> Array:
-    return (
-        link(np.polyval(rate.line[t, ::-1], density))
-        if np.isnan(rate.fixed[t])
-        else np.full(len(density), rate.fixed[t])
-    )
+def _rate(rate: Rate, t: int, group: Array, density: Array, link: np.ufunc) -> Array:
+    fixed, (base, linear, quadratic) = rate.fixed[t, group], rate.line[t, group].T
+    return np.where(np.isnan(fixed), link(base + density * (linear + density * quadratic)), fixed)
 
 
-def _scattered(mask: Mask, weights: Array, n_animals: int, rng: np.random.Generator) -> Array:
-    cells = rng.choice(len(weights), n_animals, p=weights / weights.sum()) if n_animals else np.empty(0, dtype=int)
-    return mask.centres[cells] + (rng.random((n_animals, 2)) - 0.5) * mask.cell
+def _scattered(mask: Mask, weights: Array, n_animals: int, rng: np.random.Generator) -> tuple[Array, Array]:
+    """Groups and centres, from weights by (group, cell)."""
+    drawn = rng.choice(weights.size, n_animals, p=weights.ravel() / weights.sum()) if n_animals else np.empty(0, int)
+    group, cells = np.divmod(drawn, weights.shape[1])
+    return group, _within(mask, cells, rng)
 
 
-def _dispersed(mask: Mask, centres: Array, sigma: float, rng: np.random.Generator) -> Array:
-    """A step that leaves the mask is drawn again."""
+def _within(mask: Mask, cells: Array, rng: np.random.Generator) -> Array:
+    return mask.centres[cells] + (rng.random((len(cells), 2)) - 0.5) * mask.cell
+
+
+def _dispersed(mask: Mask, centres: Array, sigma: float, appeal: Array, rng: np.random.Generator) -> Array:
+    """A step is drawn again if it leaves the mask, and otherwise the more often the less appeal its end has."""
     moved, pending, shape = centres.copy(), np.arange(len(centres)), np.array([len(mask.x), len(mask.y)])
+    kept = appeal / appeal.max()
     for _ in range(_MOST_TRIES):
         trial = centres[pending] + sigma * rng.standard_normal((len(pending), 2))
         cell = np.rint((trial - mask.centres[0]) / mask.cell).astype(int)
-        inside = ((cell >= 0) & (cell < shape)).all(axis=1) & mask.valid[np.clip(cell, 0, shape - 1) @ [1, shape[0]]]
-        moved[pending[inside]], pending = trial[inside], pending[~inside]
+        chance = ((cell >= 0) & (cell < shape)).all(axis=1) * kept[np.clip(cell, 0, shape - 1) @ [1, shape[0]]]
+        stays = chance == 1
+        doubtful = np.flatnonzero((chance > 0) & ~stays)
+        stays[doubtful] = rng.random(len(doubtful)) < chance[doubtful]
+        moved[pending[stays]], pending = trial[stays], pending[~stays]
         if not len(pending):
             break
+    # Where every cell nearby has little appeal, the step is drawn among the cells.
+    for animal in pending:
+        logs = np.log(kept) - ((mask.centres - centres[animal]) ** 2).sum(axis=1) / (2 * sigma**2)
+        moved[animal] = _within(mask, np.argmax(logs + rng.gumbel(size=len(logs)))[None], rng)[0]
     return moved

@@ -13,7 +13,9 @@ from ddml.terms.spatial.detections import Detections
 from ddml.terms.spatial.surface import Surface
 from ddml.terms.spatial.survey import MaskedSurvey
 
-_COARSE, _TOLERANCE = 2.0, 1e-5
+# The coarse mask's spacing: over that of the real one, and over the standard deviation of an animal's use.
+_COARSE, _LEAST_COARSE = 2.0, 0.0
+_TOLERANCE = 1e-5
 
 
 def starts(term: Detections, problem: Problem[MaskedSurvey], caution: int | None, earlier: Starts) -> Starts:
@@ -26,7 +28,14 @@ def starts(term: Detections, problem: Problem[MaskedSurvey], caution: int | None
     exposure = survey.effort.sum() / len(set(zip(survey.effort_year, survey.effort_site, strict=True)))
     psi = min(size / (term.pool or 1), 0.7)
     entry = 1 - (1 - min(0.4 * psi / (1 - psi), 0.5)) ** (1 / span) if term.pool else 0.4 * size / span
-    rates = {"phi": 0.6 ** (1 / span), "entry": entry, "use": 1.0, "detection": per_animal / term.total_time / exposure}
+    rates: Starts = {
+        "phi": 0.6 ** (1 / span),
+        "entry": entry,
+        "use": 1.0,
+        "detection": per_animal / term.total_time / exposure,
+    }
+    known = survey.possible[survey.possible.sum(axis=1) == 1].sum(axis=0)[np.argsort(problem.layout.strata.code)] + 1
+    rates |= {"centres": 1.0, "ratio": known / known[0]}
     return rates | {"psi": psi, "kappa": survey.rough_kappa, "sigma": survey.spreads[1], "N_first": size}
 
 
@@ -43,7 +52,8 @@ def maximise(
             "No starting values give every history a positive probability. Check that the fixed values and offsets "
             "allow these data."
         )
-    coarse = Surface(problem.with_data(MaskedSurvey(survey, survey.mask(_COARSE * spacing, survey.rough_kappa))))
+    wide = max(_COARSE * spacing, _LEAST_COARSE * survey.spreads[0])
+    coarse = Surface(problem.with_data(MaskedSurvey(survey, survey.mask(wide, survey.rough_kappa))))
     rough = quasi_climb(coarse, point, coarse.hessian(point), free, 0.05, maxiter)
     point = rough.point if height < fine(rough.point)[0] else point
     hessian, steps, converged = coarse.hessian(point), rough.iterations, False
@@ -62,7 +72,7 @@ def maximise(
 
 def _with_wide_kernel(spacing: float, problem: Problem[MaskedSurvey], point: Array) -> Problem[MaskedSurvey]:
     """Animals may range so much further than their captures suggested that a sparse kernel must be made again."""
-    (survey, mask), kappa = problem.data, problem.design.reals(point[None])["kappa"].item()
+    (survey, mask), kappa = problem.data, problem.design.reals(point[None])["kappa"].min()
     if isinstance(mask.excess, np.ndarray) or kappa * mask.excess.max() > 9:
         return problem
     return problem.with_data(MaskedSurvey(survey, survey.mask(spacing, kappa)))

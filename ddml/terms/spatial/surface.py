@@ -1,12 +1,13 @@
 """The spatial log-likelihood as the search sees it, with no work done twice."""
 
+from collections import defaultdict
 from typing import NamedTuple
 
 import numpy as np
 
 from ddml.arrays import Array
 from ddml.core.problem import Problem
-from ddml.likelihoods.products import ColumnProducts, SearchProducts
+from ddml.likelihoods.products import ColumnProducts, GroupProducts, SearchProducts
 from ddml.likelihoods.spatial import Filter
 from ddml.terms.spatial.detections import Detections, filter_at
 from ddml.terms.spatial.survey import MaskedSurvey
@@ -46,18 +47,21 @@ class Surface:
             return np.full((size, size), np.nan)
         sigma, kappa = (list(range(size)[design.slices.get(name, slice(0))]) for name in ("sigma", "kappa"))
         order = [*(index for index in range(size) if index not in sigma + kappa), *sigma, *kappa]
-        hessian, earlier_changes = np.empty((size, size)), []
+        hessian, earlier_changes = np.empty((size, size)), defaultdict(list)
         for count, index in enumerate(order, 1):
             step, rows = _STEP_IN_KAPPA if index in kappa else _STEP, order[:count]
             forward = self._filter(moved := point + step * (np.arange(size) == index))
             if index not in kappa:
-                shared = centre.forward.products
-                forward.products = ColumnProducts(shared) if isinstance(shared, SearchProducts) else shared
-                forward.needs_kappa, forward.needs_sigma = False, index in sigma
+                shared = centre.forward.products.parts
+                forward.products = GroupProducts(
+                    [ColumnProducts(part) if isinstance(part, SearchProducts) else part for part in shared]
+                )
+                forward.needs = forward.needs._replace(kappa=False, sigma=index in sigma)
             change = (self._run(forward, moved).gradient - centre.gradient)[rows]
-            if isinstance(products := forward.products, ColumnProducts):
-                earlier_changes.append(products.product_changes)
-                change += [products.left_out(changes) / _STEP for changes in earlier_changes]
+            for group, products in enumerate(forward.products.parts):
+                if isinstance(products, ColumnProducts):
+                    earlier_changes[group].append(products.product_changes)
+                    change += [products.left_out(changes) / _STEP for changes in earlier_changes[group]]
             hessian[index, rows] = hessian[rows, index] = change / step
         return hessian
 
@@ -71,8 +75,8 @@ class Surface:
             forward = filter_at(self.problem, point)
         n_cells, n_sites = self.problem.data.mask.excess.shape
         n_shared = len(point) * forward.n_chances * (1 + n_sites / n_cells)
-        if forward.kernel.is_dense and forward.keeps_years and n_shared < _MOST_SHARED:
-            forward.products = SearchProducts(forward.kernel)
+        if forward.kernels[0].is_dense and forward.keeps_years and n_shared < _MOST_SHARED:
+            forward.products = GroupProducts([SearchProducts(kernel) for kernel in forward.kernels])
         return forward
 
     def _run(self, forward: Filter, point: Array, *, with_gradient: bool = True) -> _Visit:
@@ -80,6 +84,6 @@ class Surface:
         assert isinstance(term, Detections)
         with np.errstate(all="ignore"):
             llf, gradients = self.problem.rates.evaluate(
-                lambda reals: term.run(forward, statistics.survey, reals, with_gradient=with_gradient), point[None]
+                lambda reals: term.run(forward, statistics, reals, with_gradient=with_gradient), point[None]
             )
         return _Visit(point, float(llf[0]) if np.isfinite(llf[0]) else -np.inf, gradients[0], forward)

@@ -10,6 +10,7 @@ from scipy import sparse
 from scipy.special import gammaln
 
 from ddml.arrays import Array
+from ddml.data.spatial_groups import groups_of, membership
 from ddml.data.views import SpatialTables
 from ddml.errors import ModelError
 from ddml.likelihoods.landscape import Mask
@@ -18,13 +19,18 @@ from ddml.likelihoods.spatial import Year
 MOST_BYTES = 3e9
 # Sites that are this many times 1 / kappa further than the nearest get a millionth of its use.
 _RADIUS = 14.0
+# Over the standard deviation of an animal's use. Between these, the spacing follows the error of a centre's place.
+_WIDEST, _NARROWEST, _PER_ERROR = 0.6, 0.3, 2.15
 _ALWAYS_DENSE, _ARRAYS_A_YEAR = 3e6, 24
 
 
 class Survey:
-    """Animals are numbered in the order of their first capture."""
+    """Animals are numbered in the order of their first capture. A *sighting* is an animal in a year that it was caught.
 
-    def __init__(self, data: SpatialTables) -> None:
+    A simulated study is given the `groups` of the real one, since it may have caught none of some.
+    """
+
+    def __init__(self, data: SpatialTables, groups: pd.DataFrame | None = None) -> None:
         self.data, captures, effort = data, data.captures, data.effort
         self.effort_year = np.searchsorted(data.times, effort["time"])
         self.effort_site = data.places.index.get_indexer(effort["site"])
@@ -36,17 +42,18 @@ class Survey:
         self.constant = float(-gammaln(self.count + 1).sum())
         self.seen = np.zeros((len(data.times), len(self.ids)), dtype=bool)
         self.seen[self.year, self.animal] = True
+        self.sighting = (np.cumsum(self.seen).reshape(self.seen.shape) - 1)[self.year, self.animal]
+        self.groups = groups_of(data.animals) if groups is None else groups
+        self.possible = membership(data.animals.loc[self.ids], self.groups)
 
     @cached_property
     def spreads(self) -> tuple[float, float]:
         """Rough standard deviations along one axis: of an animal's use, and of its dispersal in a unit of time."""
-        key, spacing = self.animal * len(self.seen) + self.year, self.data.site_spacing
-        keys, code = np.unique(key, return_inverse=True)
-        totals, places = np.bincount(code, self.count), self.data.coordinates[self.site]
-        means = np.column_stack([np.bincount(code, self.count * axis) / totals for axis in places.T])
-        use = (self.count @ ((places - means[code]) ** 2).sum(axis=1) + spacing**2) / (2 * (totals - 1).sum() + 2)
-        same = np.diff(keys // len(self.seen)) == 0
-        gaps = np.diff(self.data.times[keys % len(self.seen)])[same]
+        (totals, means, squares), spacing = self._scatter, self.data.site_spacing
+        use = (squares.sum() + spacing**2) / (2 * (totals - 1).sum() + 2)
+        animal, year = np.nonzero(self.seen.T)
+        order, same = np.argsort(np.nonzero(self.seen)[1], kind="stable"), np.diff(animal) == 0
+        totals, means, gaps = totals[order], means[order], np.diff(self.data.times[year])[same]
         steps = (np.diff(means, axis=0)[same] ** 2).sum(axis=1) / 2 - use * (1 / totals[1:] + 1 / totals[:-1])[same]
         use = max(use, spacing**2 / 16)
         return float(np.sqrt(use)), float(
@@ -57,11 +64,43 @@ class Survey:
     def rough_kappa(self) -> float:
         return float(np.sqrt(3) / self.spreads[0])
 
+    def sound_spacing(self, disperses: bool) -> float:
+        """The widest spacing that resolves where the captures put a centre.
+
+        On a coarser mask, animals seem to range further. A fixed centre is placed by the captures of all years.
+        """
+        per_centre = self.count.sum() / (self.seen.sum() if disperses else len(self.ids))
+        return float(self._narrowest_spread * min(_WIDEST, _PER_ERROR / np.sqrt(per_centre)))
+
+    def default_spacing(self, disperses: bool) -> float:
+        return float(f"{max(self.sound_spacing(disperses), _NARROWEST * self._narrowest_spread):.2g}")
+
+    @cached_property
+    def _narrowest_spread(self) -> float:
+        """That of the group that ranges least. A group with few captures is drawn toward the others."""
+        if len(self.groups) == 1:
+            return self.spreads[0]
+        totals, squares = self._scatter[0], self._scatter[2]
+        known = (self.possible & (self.possible.sum(axis=1) == 1)[:, None])[np.nonzero(self.seen)[1]]
+        variances = (squares @ known + 20 * self.spreads[0] ** 2) / (2 * (totals - 1) @ known + 20)
+        return float(max(np.sqrt(variances.min()), self.data.site_spacing / 4))
+
+    @cached_property
+    def _scatter(self) -> tuple[Array, Array, Array]:
+        """For each sighting: its captures, their mean place, and the sum of their squared distances from that."""
+        code, places = self.sighting, self.data.coordinates[self.site]
+        totals = np.bincount(code, self.count)
+        means = np.column_stack([np.bincount(code, self.count * axis) / totals for axis in places.T])
+        return totals, means, np.bincount(code, self.count * ((places - means[code]) ** 2).sum(axis=1))
+
     def bytes_needed(self, spacing: float, kappa: float) -> float:
         cells = np.prod(np.ceil(np.maximum(np.diff(self.data.bounds)[::2], spacing) / spacing))
         near = min(len(self.data.places), 1.5 * np.pi * (_RADIUS / kappa / self.data.site_spacing + 1) ** 2)
         rows = (len(self.seen) + _ARRAYS_A_YEAR) * (len(self.ids) + 2) * 0.7 + self.seen.sum()
-        return float(8 * cells * (rows + 5 * near) + 32 * (np.diff(self.data.bounds)[::2].max() / spacing) ** 2)
+        return float(
+            8 * cells * len(self.groups) * (rows + 5 * near)
+            + 32 * (np.diff(self.data.bounds)[::2].max() / spacing) ** 2
+        )
 
     def least_spacing(self, spacing: float, kappa: float) -> float:
         """This spacing, or the first round one above it that fits in memory."""
@@ -82,7 +121,7 @@ class Survey:
         counts = np.maximum(np.ceil(np.diff(edges).ravel() / spacing - 1e-9), 1).astype(int)
         x, y = (low + (high - low) * (np.arange(n) + 0.5) / n for (low, high), n in zip(edges, counts, strict=True))
         centres, tree = np.column_stack([np.tile(x, len(y)), np.repeat(y, len(x))]), KDTree(places)
-        nearest = tree.query(centres)[0]
+        nearest, nearest_site = tree.query(centres)
         valid = nearest <= max(self.data.reach * (1 + 1e-9), nearest.min())
         radii = np.where(valid, nearest + _RADIUS / kappa, 0.0)
         n_near = tree.query_ball_point(centres, radii, return_length=True)
@@ -94,7 +133,7 @@ class Survey:
             beyond = np.linalg.norm(centres[cell] - places[site], axis=1) - nearest[cell]
             excess = sparse.csr_array((beyond, site, np.append(0, np.cumsum(n_near))), (len(centres), len(places)))
         widths = np.diff(edges).ravel() / counts
-        return Mask(x, y, valid, nearest, excess, (widths[0] or spacing, widths[1] or spacing))
+        return Mask(x, y, valid, nearest, excess, (widths[0] or spacing, widths[1] or spacing), spacing, nearest_site)
 
     def years(self, mask: Mask, pool: int | None) -> tuple[list[Year], list[Array]]:
         """Each year's detections, and the animal in each of its rows but the first."""
@@ -116,6 +155,7 @@ class Survey:
                 Year(
                     len(rows) + 1,
                     np.flatnonzero(seen[rows]) + 1,
+                    slice(self.seen[:t].sum(), self.seen[: t + 1].sum()),
                     detections,
                     distances,
                     positions,
@@ -146,7 +186,10 @@ class MaskedSurvey(NamedTuple):
     def fingerprint(self) -> str:
         survey, data = self.survey, self.survey.data
         parts = (survey.animal, survey.at, survey.count, survey.lost, data.effort["effort"], data.coordinates)
-        arrays = (np.ascontiguousarray(part, dtype=float) for part in (*parts, data.bounds, data.reach, self.mask.cell))
+        # Models with and without dispersal choose different masks, and each is fine enough for them to be compared.
+        is_default = self.mask.spacing in map(survey.default_spacing, (True, False))
+        more = (survey.possible, data.bounds, data.reach, () if is_default else self.mask.cell)
+        arrays = (np.ascontiguousarray(part, dtype=float) for part in (*parts, *more))
         return hashlib.sha256(b"".join(array.tobytes() for array in arrays)).hexdigest()
 
 
