@@ -87,6 +87,7 @@ class Filter:
         self.keeps_years = self.n_chances * 8 < _KEEP
         self.gradient = Values(*(np.zeros(array.shape) for array in vars(values).values()))
         self.traces: list[Trace] | None = None
+        self.traces_density = False  # whether they have that of every row, even where no rate needs it
 
     def run(self, *, with_gradient: bool = True) -> float:
         """With `traces` set to a list, the pass back holds density as known, and so gives smoothed chances."""
@@ -126,10 +127,11 @@ class Filter:
         habitat, is_last, totals = self.values.habitat[t], t == len(self.years) - 1, self.totals(t)
         llf, after, if_missed, observed_back = self._observe(t, before, totals)
         density, density_back = _NO_DENSITY, None
-        if self.traces is not None:
+        if self.traces_density:
             density = self._density(t, after.alive, totals, slice(None))[0]
         elif not is_last and (self.phi.has_density or self.entry.has_density):
             density, density_back = self._density(t, after.alive, totals, slice(None if self.phi.has_density else 1))
+        density_back = density_back if self.traces is None else None
         following, lived_back = (after, None) if is_last else self._live(t, after, density, density_back)
 
         def back(d_following: State | None) -> State:

@@ -19,6 +19,7 @@ from ddml.models.spatial import maps
 from ddml.results.density import slopes
 from ddml.results.density.test import DensityTest
 from ddml.results.results import Results, fit_of
+from ddml.terms.spatial.bias import corrected_slopes
 from ddml.terms.spatial.derived import density_moments
 from ddml.terms.spatial.resampling import GRADIENTS_A_RESAMPLE, SpatialNull
 
@@ -73,9 +74,12 @@ class SpatialResults(Results):
         -------
         DataFrame
             A row for each slope. The unit depends on the size of a site and on ``total_time``, and the standard
-            deviation does not.
+            deviation does not. With few recruits, a slope on entry tends to be too steep, so ``corrected`` and
+            ``se_corrected`` give it per unit without that bias (Firth 1993). They are NaN for survival.
         """
-        return slopes.slope_table(fit_of(self), {"unit": 1.0, "sd": fit_of(self).remembered(density_moments)[1]})
+        table = slopes.slope_table(fit_of(self), {"unit": 1.0, "sd": fit_of(self).remembered(density_moments)[1]})
+        found = fit_of(self).remembered(corrected_slopes)
+        return table.join(pd.DataFrame(found.values(), list(found), ["corrected", "se_corrected"], dtype=float))
 
     def density_test(
         self,

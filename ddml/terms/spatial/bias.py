@@ -6,47 +6,56 @@ cell (Cordeiro and McCullagh 1991), and it is taken off the model's own score.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
 
 import numpy as np
 
 from ddml.arrays import Array
 from ddml.core.problem import Fitted
-from ddml.inference.quasi_newton import quasi_climb
 from ddml.likelihoods.landscape import Needs, disperse
 from ddml.terms.spatial.derived import traces
 from ddml.terms.spatial.detections import filter_at
 from ddml.terms.spatial.surface import Surface
 from ddml.terms.spatial.survey import MaskedSurvey
 
-_STEP, _TOLERANCE, _MOST_ROUNDS, _MOST_STEPS = 1e-3, 1e-3, 8, 30
+_STEP, _TOLERANCE, _LEAST_CURVATURE, _MOST_STEPS = 1e-3, 1e-3, 1e-6, 50
 
 
-class Corrected(NamedTuple):
-    point: Array
-    covariance: Array
+def corrected_slopes(fit: Fitted[MaskedSurvey]) -> dict[str, tuple[float, float]]:
+    """Each slope of entry on density, with its standard error. It is NaN if no corrected estimate is found."""
+    design, indices = fit.problem.design, fit.problem.design.slopes.get("entry", [])
+    rows, found = design.to_coefficients[indices], None
+    with np.errstate(all="ignore"):
+        if indices and fit.solution.maximum.converged and fit.solution.curvature.determines(rows).any():
+            found = _corrected(fit)
+        point, covariance = found or (np.nan * fit.point, np.nan * fit.solution.maximum.hessian)
+        errors = np.sqrt(np.diag(rows @ covariance @ rows.T) * fit.solution.c_hat)
+    is_known = fit.solution.curvature.determines(rows) & np.isfinite(errors) if found else False
+    values, errors = np.where(is_known, [rows @ point, errors], np.nan)
+    return {design.names[index]: (value, se) for index, value, se in zip(indices, values, errors, strict=True)}
 
 
-def corrected_entry(fit: Fitted[MaskedSurvey]) -> Corrected | None:
-    """None if no corrected estimate is found."""
-    design, hessian, surface = fit.problem.design, fit.solution.maximum.hessian, Surface(fit.problem)
-    own, point, tilt = np.arange(design.size)[design.slices["entry"]], fit.point, np.zeros(design.size)
-    recruits, information = _recruits(fit), -hessian
-    tilt[own], at_maximum = _adjustment(recruits, point, own)
-
-    def tilted(trial: Array) -> tuple[float, Array]:
-        llf, gradient = surface(trial)
-        return llf + tilt @ (trial - fit.point), gradient + tilt
-
-    for _ in range(_MOST_ROUNDS):
-        end = quasi_climb(tilted, point, -information, np.arange(design.size), _TOLERANCE, _MOST_STEPS)
-        if not end.converged:
-            return None
-        if end.iterations == 0:
-            return Corrected(point, np.linalg.pinv(information))
-        point, information = end.point, -hessian
-        tilt[own], here = _adjustment(recruits, point, own)
-        information[np.ix_(own, own)] += here - at_maximum
+def _corrected(fit: Fitted[MaskedSurvey]) -> tuple[Array, Array] | None:
+    """The point at which the adjusted score is 0, and the covariance there."""
+    design, surface, recruits = fit.problem.design, Surface(fit.problem), _recruits(fit)
+    own, point, last, pace = np.arange(design.size)[design.slices["entry"]], fit.point, 0 * fit.point, 1.0
+    added, here = _adjustment(recruits, point, own)
+    # The information on entry changes fast with its slope, and the rest is taken to stay as at the maximum.
+    rest, score = -fit.solution.maximum.hessian, np.zeros(design.size)
+    rest[np.ix_(own, own)] -= here
+    for _ in range(_MOST_STEPS):
+        information = rest.copy()
+        information[np.ix_(own, own)] += here
+        score[own] += added
+        if not np.isfinite(information + score).all():
+            break
+        sizes, axes = np.linalg.eigh(information)
+        covariance = axes / np.maximum(np.abs(sizes), _LEAST_CURVATURE) @ axes.T
+        if (step := covariance @ score) @ score < _TOLERANCE:
+            return point + step, covariance
+        pace = pace / 2 if last @ score < 0 else min(1.0, 1.5 * pace)
+        last = pace * step / max(1.0, np.abs(step).max())
+        point = point + last
+        score, (added, here) = surface(point)[1].copy(), _adjustment(recruits, point, own)
     return None
 
 
@@ -70,7 +79,7 @@ def _adjustment(recruits: Callable[[Array], Array], point: Array, own: Array) ->
     means, steps = recruits(point), _STEP * np.eye(len(point))[own]
     slopes = np.array([recruits(point + step) - recruits(point - step) for step in steps]) / (2 * _STEP)
     scores = slopes / np.maximum(means, 1e-12 * means.max())
-    sizes, axes = np.linalg.eigh(information := scores @ slopes.T)
+    sizes, axes = np.linalg.eigh(np.nan_to_num(information := scores @ slopes.T))
     # The trace of each mean's second derivatives times the covariance.
     bends = sum(
         (recruits(point + axis @ steps) - 2 * means + recruits(point - axis @ steps)) / (size * _STEP**2)

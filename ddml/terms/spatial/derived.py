@@ -19,7 +19,7 @@ from ddml.likelihoods.spatial import Trace
 from ddml.terms.spatial.detections import ON_DENSITY, filter_at, traces_at
 from ddml.terms.spatial.survey import MaskedSurvey
 
-_STEP = 1e-4
+_STEP, _WORTH_COARSENING = 1e-4, 1.15
 
 
 def quantities_of(has_groups: bool) -> dict[str, Callable[[Fitted[MaskedSurvey], str], Quantity]]:
@@ -93,12 +93,19 @@ def _sizes(fit: Fitted[MaskedSurvey]) -> tuple[Array, Array, Array]:
         return np.concatenate([trace.alive.sum(axis=(0, 2)) for trace in years])
 
     point, forward, roots = fit.point, filter_at(fit.problem, fit.point), []
-    sizes = sizes_of(fit.remembered(traces))
-    moved = [sizes_of(traces_at(fit.problem, point + step)) for step in _STEP * np.eye(len(point))]
+    sizes, (survey, mask) = sizes_of(fit.remembered(traces)), fit.problem.data
+    problem, centre = fit.problem, sizes
+    # The derivatives need no mask that is much finer than the animals' ranges.
+    if survey.widest_spacing > _WORTH_COARSENING * mask.spacing:
+        problem = problem.with_data(
+            MaskedSurvey(survey, survey.mask(survey.widest_spacing, forward.values.kappa.min()))
+        )
+        centre = sizes_of(traces_at(problem, point, with_density=False))
+    moved = [sizes_of(traces_at(problem, point + step, with_density=False)) for step in _STEP * np.eye(len(point))]
     for trace, year in zip(fit.remembered(traces), forward.years, strict=True):
         # Each animal is alive in one group, or not at all. Without a pool, the unseen are Poisson.
         chances = trace.alive.sum(axis=2)
         weights = np.append(forward.has_pool / max(year.unseen, 1), np.ones(len(chances) - 1))
         variances, axes = np.linalg.eigh(np.diag(chances.sum(axis=0)) - chances.T * weights @ chances)
         roots.append(axes * np.sqrt(np.maximum(variances, 0.0)))
-    return sizes, (np.reshape(moved, (len(point), len(sizes))) - sizes) / _STEP, block_diag(*roots)
+    return sizes, (np.reshape(moved, (len(point), len(sizes))) - centre) / _STEP, block_diag(*roots)

@@ -148,9 +148,9 @@ def filter_at(problem: Problem[MaskedSurvey], point: Array) -> Filter:
     return term.filter(statistics, problem.rates.reals(point[None]))
 
 
-def traces_at(problem: Problem[MaskedSurvey], point: Array) -> list[Trace]:
+def traces_at(problem: Problem[MaskedSurvey], point: Array, *, with_density: bool = True) -> list[Trace]:
     forward = filter_at(problem, point)
-    forward.traces, forward.needs = [], Needs(False, False, False)
+    forward.traces, forward.traces_density, forward.needs = [], with_density, Needs(False, False, False)
     with np.errstate(all="ignore"):
         forward.run()
     return forward.traces

@@ -7,7 +7,7 @@ import numpy as np
 from ddml.core.problem import Doubt, Fitted
 from ddml.errors import ReliabilityWarning
 from ddml.likelihoods.spatial import Filter
-from ddml.terms.spatial.bias import corrected_entry
+from ddml.terms.spatial.bias import corrected_slopes
 from ddml.terms.spatial.detections import filter_at
 from ddml.terms.spatial.survey import MaskedSurvey
 
@@ -63,7 +63,14 @@ def notes(pool: int | None, fit: Fitted[MaskedSurvey]) -> Iterator[str]:
             "density_test() and bootstrap_errors() do not rest on it."
         )
     if "entry" in design.slopes and "sigma" in design.blocks:
-        yield "With dispersal and few recruits, the slope on entry tends to come out too steep."
+        found = [
+            f"{name} is {value:.3g} (std err {se:.2g})"
+            for name, (value, se) in fit.remembered(corrected_slopes).items()
+            if np.isfinite(value)
+        ]
+        yield "With dispersal and few recruits, the slope on entry tends to come out too steep." + (
+            f" Corrected for that, {', and '.join(found)}; see slopes()." if found else ""
+        )
 
 
 def _edge_share(forward: Filter) -> float:

@@ -13,6 +13,7 @@ from ddml.errors import ModelError
 from ddml.inference.newton import Climb
 from ddml.inference.quasi_newton import quasi_climb
 from ddml.terms.density.null import signed_roots
+from ddml.terms.spatial.surface import Surface
 from ddml.terms.spatial.survey import MaskedSurvey
 
 _TOLERANCE, _MOST_STEPS = 2e-3, 80
@@ -38,7 +39,7 @@ class SpatialNull:
         full, start = fit.solution.maximum, fit.point.copy()
         start[list(held)] = list(held.values())
         unfitted = cls(fit.problem, full.hessian, held, full.point)
-        null = unfitted._climb(fit.problem, start, held, 1e-4)
+        null = unfitted._climb(Surface(fit.problem), start, held, 1e-4)
         root = float(signed_roots(np.array(full.llf - null.value), full.point, held))
         return replace(unfitted, truth=null.point, root=root, lead=null.value - full.llf) if null.converged else None
 
@@ -57,14 +58,12 @@ class SpatialNull:
         drawn = self._drawn(seed)
         return end.point if drawn is not None and (end := self._climb(drawn, self.truth, {})).converged else None
 
-    def _drawn(self, seed: np.random.SeedSequence) -> Problem[MaskedSurvey] | None:
+    def _drawn(self, seed: np.random.SeedSequence) -> Surface | None:
         try:
-            return self.problem.with_data(self.problem.simulate(self.truth, np.random.default_rng(seed)))
+            return Surface(self.problem.with_data(self.problem.simulate(self.truth, np.random.default_rng(seed))))
         except ModelError:
             return None
 
-    def _climb(
-        self, problem: Problem[MaskedSurvey], start: Array, held: dict[int, float], tolerance: float = _TOLERANCE
-    ) -> Climb:
+    def _climb(self, surface: Surface, start: Array, held: dict[int, float], tolerance: float = _TOLERANCE) -> Climb:
         free = np.setdiff1d(np.arange(len(start)), list(held))
-        return quasi_climb(problem.objective, start, self.hessian, free, tolerance, _MOST_STEPS)
+        return quasi_climb(surface, start, self.hessian, free, tolerance, _MOST_STEPS)

@@ -14,8 +14,8 @@ from ddml.terms.spatial.surface import Surface
 from ddml.terms.spatial.survey import MaskedSurvey
 
 # The coarse mask's spacing: over that of the real one, and over the standard deviation of an animal's use.
-_COARSE, _LEAST_COARSE = 2.0, 0.0
-_TOLERANCE = 1e-5
+_COARSE, _LEAST_COARSE = 2.0, 1.2
+_TOLERANCE, _CLEAR_GAIN = 1e-5, 100.0
 
 
 def starts(term: Detections, problem: Problem[MaskedSurvey], caution: int | None, earlier: Starts) -> Starts:
@@ -47,15 +47,17 @@ def maximise(
         fine = Surface(problem := _with_wide_kernel(spacing, problem, point))
         return problem, Maximum(point, fine(point)[0], fine.hessian(point), False, 0, point)
     survey, free, fine = problem.data.survey, np.arange(len(point)), Surface(problem)
-    if not np.isfinite(height := fine.height(point)):
+    wide = max(_COARSE * spacing, _LEAST_COARSE * survey.spreads[0])
+    coarse = Surface(problem.with_data(MaskedSurvey(survey, survey.mask(wide, survey.rough_kappa))))
+    if not np.isfinite(height := coarse(point)[0]) and not np.isfinite(fine.height(point)):
         raise ModelError(
             "No starting values give every history a positive probability. Check that the fixed values and offsets "
             "allow these data."
         )
-    wide = max(_COARSE * spacing, _LEAST_COARSE * survey.spreads[0])
-    coarse = Surface(problem.with_data(MaskedSurvey(survey, survey.mask(wide, survey.rough_kappa))))
     rough = quasi_climb(coarse, point, coarse.hessian(point), free, 0.05, maxiter)
-    point = rough.point if height < fine(rough.point)[0] else point
+    # A start that was given may be better than the coarse mask's maximum.
+    if rough.value > height + _CLEAR_GAIN or fine.height(point) < fine(rough.point)[0]:
+        point = rough.point
     hessian, steps, converged = coarse.hessian(point), rough.iterations, False
     for _ in range(3):
         end = quasi_climb(fine, point, hessian, free, _TOLERANCE, maxiter)

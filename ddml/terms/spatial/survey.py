@@ -64,13 +64,18 @@ class Survey:
     def rough_kappa(self) -> float:
         return float(np.sqrt(3) / self.spreads[0])
 
+    @property
+    def widest_spacing(self) -> float:
+        """The widest that resolves an animal's range."""
+        return _WIDEST * self._narrowest_spread
+
     def sound_spacing(self, disperses: bool) -> float:
         """The widest spacing that resolves where the captures put a centre.
 
         On a coarser mask, animals seem to range further. A fixed centre is placed by the captures of all years.
         """
         per_centre = self.count.sum() / (self.seen.sum() if disperses else len(self.ids))
-        return float(self._narrowest_spread * min(_WIDEST, _PER_ERROR / np.sqrt(per_centre)))
+        return float(min(self.widest_spacing, self._narrowest_spread * _PER_ERROR / np.sqrt(per_centre)))
 
     def default_spacing(self, disperses: bool) -> float:
         return float(f"{max(self.sound_spacing(disperses), _NARROWEST * self._narrowest_spread):.2g}")
