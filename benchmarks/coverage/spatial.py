@@ -84,7 +84,7 @@ def fitted(world, data):
     """The model that made the data, on its default mask. Without dispersal, it is the paper's simpler one."""
     formulas = {"phi": "~density" if world.sigma else "~1", "use": "~h1 + h2", "detection": "~w1 + w2"}
     if world.males:
-        formulas |= {"phi": "~density + sex", "kappa": "~sex", "centres": "~forest"}
+        formulas |= {"phi": "~density + sex", "entry": "~1", "kappa": "~sex", "centres": "~forest"}
     return ddml.DensitySCR(data, pool=world.pool, dispersal=bool(world.sigma), total_time=TOTAL_TIME, **formulas).fit()
 
 
@@ -96,16 +96,17 @@ def intervals(world, rng):
     def of_coefficients(prefix, truths):
         return covers(coefficients.loc[[f"{prefix}.{name}" for name in truths]], list(truths.values()))
 
-    slope, se = fit.slopes().loc["entry.density", ["corrected", "se_corrected"]]
-    corrected = pd.DataFrame({"estimate": [slope], "lower": slope - z * se, "upper": slope + z * se})
     phi, entry, kappa = map(fit.estimates, ("phi", "entry", "kappa"))
     male = phi["sex"] == "M" if world.males else 0
     found = {"slope on `phi`": of_coefficients("phi", {"density": world.phi[1]})} if world.phi[1] else {}
+    if world.entry[1]:
+        slope, se = fit.slopes().loc["entry.density", ["corrected", "se_corrected"]]
+        corrected = pd.DataFrame({"estimate": [slope], "lower": slope - z * se, "upper": slope + z * se})
+        found["slope on `entry`"] = of_coefficients("entry", {"density": world.entry[1]})
+        found["that slope corrected"] = covers(corrected, world.entry[1])
     found |= {
-        "slope on `entry`": of_coefficients("entry", {"density": world.entry[1]}),
-        "that slope corrected": covers(corrected, world.entry[1]),
         "`phi`": covers(phi, expit(world.phi[0] + world.male_phi * male + world.phi[1] * phi.get("density", 0))),
-        "`entry`": covers(entry, expit(world.entry[0] + world.entry[1] * entry["density"])),
+        "`entry`": covers(entry, expit(world.entry[0] + world.entry[1] * entry.get("density", 0))),
         "`use`": of_coefficients("use", USE),
         "`detection`": of_coefficients("detection", DETECTION | {"Intercept": world.detection}),
         "`kappa`": covers(kappa, world.kappas[: len(kappa)]),
@@ -130,7 +131,8 @@ SIMPLER = World(phi=(1, 0), sigma=0)
 # The smaller landscapes have about the paper's density, and fewer captures of each animal.
 SMALL = World(shape=(14, 12), n_years=5, pool=70, detection=-0.3)
 NO_DENSITY = SMALL._replace(phi=(0.4, 0), entry=(-1.8, 0))
-SEXES = SMALL._replace(pool=90, kappas=(2.5, 1.8), males=0.35, male_phi=-0.5, unsexed=0.2, forest=0.6)
+# Its 20 or so recruits would say next to nothing of a slope on entry.
+SEXES = SMALL._replace(pool=90, entry=(-1.8, 0), kappas=(2.5, 1.8), males=0.35, male_phi=-0.5, unsexed=0.2, forest=0.6)
 
 STUDIES = [
     Study("`DensitySCR`", "the paper's design, with dispersal", partial(intervals, World()), 100),
