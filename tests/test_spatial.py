@@ -11,6 +11,7 @@ from scipy.special import expit
 
 import ddml
 from ddml.models.base import problem_of
+from ddml.terms.spatial.bias import _adjustment
 from ddml.terms.spatial.surface import Surface
 from tests.populations import SPATIAL_FORMULAS, spatial_study
 
@@ -176,6 +177,39 @@ def test_it_recovers_a_simulated_study(study, fit):
     assert "approximate" in str(fit.summary())
     assert "per head" in str(fit.summary())
     assert "steep" in str(fit.summary())
+
+
+def test_the_adjustment_for_bias_is_firths_in_a_poisson_regression():
+    """With a log link it is half the leverages, and a mean that is linear in its coefficients has no bias."""
+    X, point, both = np.column_stack([np.ones(9), np.linspace(0, 2, 9)]), np.array([1.0, -0.3]), np.arange(2)
+    information = X.T * np.exp(X @ point) @ X
+    leverages = np.exp(X @ point) * np.diag(X @ np.linalg.solve(information, X.T))
+    added, found = _adjustment(lambda trial: np.exp(X @ trial), point, both)
+    assert added == pytest.approx(X.T @ leverages / 2, rel=1e-4)
+    assert found == pytest.approx(information, rel=1e-4)
+    assert _adjustment(lambda trial: X @ trial, point, both)[0] == pytest.approx([0, 0], abs=1e-6)
+
+
+def test_the_corrected_slope_on_entry_is_less_steep(fit):
+    slopes = fit.slopes()
+    slope, se, corrected = slopes.loc["entry.density", ["per_unit", "se_per_unit", "corrected"]]
+    assert slope < corrected < slope + se
+    assert np.isnan(slopes.loc["phi.density", "corrected"])
+    assert f"{corrected:.3g}" in str(fit.summary())
+
+
+def test_the_default_mask_resolves_where_captures_put_a_fixed_centre():
+    """Its error in log kappa is one step of Newton's method from a much finer mask's score."""
+    data = spatial_study(np.random.default_rng(2), sigma=0, pool=120, shape=(12, 10), n_years=5)[0]
+    options = SPATIAL_FORMULAS | {"phi": "~1", "entry": "~1", "pool": 120}
+    default, moving = (ddml.DensitySCR(data, dispersal=disperses, **options) for disperses in (False, True))
+    fine, wide = (ddml.DensitySCR(data, dispersal=False, spacing=spacing, **options) for spacing in (0.12, 0.4))
+    truth = np.array([0, -2, 0.6, -0.3, 0.7, -0.6, 0.3, np.log(2.5), -0.4])
+    exact, of_default, of_wide = (model.score(truth)[7] for model in (fine, default, wide))
+    information = (of_wide - wide.score(truth + 1e-3 * np.eye(9)[7])[7]) / 1e-3
+    assert abs(of_default - exact) / information < 0.005 < abs(of_wide - exact) / information
+    assert default.spacing < moving.spacing
+    assert problem_of(default).fingerprint == problem_of(moving).fingerprint != problem_of(wide).fingerprint
 
 
 def test_the_maps_and_centres_add_up_to_abundance(fit):

@@ -86,7 +86,7 @@ class Dispersal:
         self._d_totals = (self._d_down @ grid @ self._across + self._down @ grid @ self._d_across).ravel()
 
     def step(self, chances: Array, needs: Needs) -> tuple[Array, DispersalBack]:
-        """The chances after it, and the way from the gradient in them to those in `chances`, log sigma and log appeal."""
+        """The chances after it, and the way back to the gradients in `chances`, log sigma and log appeal."""
         scaled = chances / self._totals
         halfway = self._along_x(scaled, self._across)
         moved = self._weighted(self._along_y(halfway, self._down))

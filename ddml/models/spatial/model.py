@@ -177,7 +177,6 @@ class DensitySCR(FormulaModel):
             _positive("sigma"),
             Parameter("psi", "none", links=("logit",)),
             _positive("N_first"),
-            _positive("ratio", is_relative=True),
         )
         return times, (
             slots(*on_density, hidden=(LINEAR,))
@@ -185,6 +184,7 @@ class DensitySCR(FormulaModel):
             | slots(_positive("detection"), rows=detection)
             | slots(_positive("centres", is_relative=True), rows=use)
             | slots(*constants, shown=False)
+            | slots(_positive("ratio", is_relative=True), shown=False, reported_as="")
         )
 
     def _as_given(self, data: MaskedSurvey) -> SpatialData:

@@ -78,7 +78,7 @@ class Detections(Term[MaskedSurvey, Detected]):
             np.zeros(habitat.shape),
             reals["detection"].reshape(len(strata), -1).T * survey.effort[:, None],
         )
-        np.add.at(exposure, (survey.effort_year, slice(None), survey.effort_site), rates)
+        np.add.at(exposure.swapaxes(1, 2), (survey.effort_year, survey.effort_site), rates)
         sightings = np.where(survey.possible, 0.0, -np.inf)[np.nonzero(survey.seen)[1]]
         with np.errstate(divide="ignore"):
             logs = np.log(self.total_time * rates[survey.at] * habitat[survey.year, :, survey.site])
@@ -106,9 +106,9 @@ class Detections(Term[MaskedSurvey, Detected]):
         d_detection = found.exposure[survey.effort_year, :, survey.effort_site] * survey.effort[:, None]
         d_log_detection, (d_log_use, d_log_centres) = np.zeros(d_detection.shape), np.zeros((2, *found.habitat.shape))
         np.add.at(d_log_detection, survey.at, counts)
-        np.add.at(d_log_use, (survey.year, slice(None), survey.site), counts)
+        np.add.at(d_log_use.swapaxes(1, 2), (survey.year, survey.site), counts)
         if forward.needs.centres:
-            np.add.at(d_log_centres, (..., statistics.mask.site), found.centres)
+            np.add.at(d_log_centres.T, statistics.mask.site, found.centres.T)
         slopes = {
             "use": (found.habitat + _over(d_log_use, values.habitat)).swapaxes(0, 1),
             "centres": _over(d_log_centres.swapaxes(0, 1).ravel(), reals["centres"].ravel()),

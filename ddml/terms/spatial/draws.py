@@ -106,5 +106,5 @@ def _dispersed(mask: Mask, centres: Array, sigma: float, appeal: Array, rng: np.
     # Where every cell nearby has little appeal, the step is drawn among the cells.
     for animal in pending:
         logs = np.log(kept) - ((mask.centres - centres[animal]) ** 2).sum(axis=1) / (2 * sigma**2)
-        moved[animal] = _within(mask, np.argmax(logs + rng.gumbel(size=len(logs)))[None], rng)[0]
+        moved[animal] = _within(mask, np.argmax(logs + rng.gumbel(size=len(logs)), keepdims=True), rng)[0]
     return moved
