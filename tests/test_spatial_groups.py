@@ -167,6 +167,8 @@ def test_it_recovers_a_simulated_study(study, fit):
     assert sizes["sex"].tolist() == ["F", "M"] * 5
     assert ((sizes["estimate"] - study[1].ravel()).abs() < 3 * sizes["se"]).all()
     assert totals["estimate"].to_numpy() == pytest.approx(sizes.groupby("time")["estimate"].sum().to_numpy())
+    assert (sizes[["lower", "upper"]] % 1 == 0).all(axis=None)
+    assert fit.estimates("D")["lower"].to_numpy() * fit.area == pytest.approx(sizes["lower"].to_numpy())
     assert totals["se"][0] ** 2 == pytest.approx(fit.cov_estimates(["N"]).to_numpy()[:2, :2].sum())
     assert fit.estimates("share")["estimate"][1] == pytest.approx(expit(fit.params["ratio.sex[T.M]"]))
     assert fit.estimates("phi")["sex"].tolist() == ["F", "M"]

@@ -1,4 +1,4 @@
-"""`DensitySCR`, on the design of Zhao and Shen (2025) and on two smaller ones."""
+"""`DensitySCR`, on the design of Zhao and Shen (2025) and on smaller ones."""
 
 from functools import partial
 from typing import NamedTuple
@@ -127,8 +127,8 @@ def levels(world, rng):
     return {f"test of `{name}`": density_rejects(fit, name, rng) for name in ("phi", "entry", "all")}
 
 
-SIMPLER = World(phi=(1, 0), sigma=0)
-# The smaller landscapes have about the paper's density, and fewer captures of each animal.
+# The smaller landscapes have about the paper's density. The smallest has fewer captures of each animal.
+SIMPLER = World(shape=(18, 14), pool=100, phi=(1, 0), sigma=0)
 SMALL = World(shape=(14, 12), n_years=5, pool=70, detection=-0.3)
 NO_DENSITY = SMALL._replace(phi=(0.4, 0), entry=(-1.8, 0))
 # Its 20 or so recruits would say next to nothing of a slope on entry.
@@ -136,7 +136,7 @@ SEXES = SMALL._replace(pool=90, entry=(-1.8, 0), kappas=(2.5, 1.8), males=0.35, 
 
 STUDIES = [
     Study("`DensitySCR`", "the paper's design, with dispersal", partial(intervals, World()), 100),
-    Study("`DensitySCR`", "the paper's simpler design, with fixed centres", partial(intervals, SIMPLER), 100),
+    Study("`DensitySCR`", "252 sites; the paper's simpler model, with fixed centres", partial(intervals, SIMPLER), 100),
     Study("`DensitySCR`", "168 sites; two sexes, a fifth unsexed; centres in forest", partial(intervals, SEXES), 100),
     Study("`DensitySCR`", "168 sites; no density dependence", partial(levels, NO_DENSITY), 100),
 ]

@@ -32,7 +32,7 @@ class SpatialResults(Results):
 
     ``estimates`` gives ``kappa``, ``sigma``, ``psi``, and by year the realised abundance ``N``, and ``D``,
     which is ``N`` over `area`. For ``phi`` and ``entry`` it gives the rates at the mean local density. With
-    groups, ``N`` and ``D`` are by group, ``N_total`` and ``D_total`` are their sums, and ``share`` is each group's
+    groups, ``N`` and ``D`` are by group, with intervals that end at whole animals. ``N_total`` and ``D_total`` are their sums, and ``share`` is each group's
     expected share of the animals at first.
     """
 
@@ -65,7 +65,13 @@ class SpatialResults(Results):
         """
         if method == "bootstrap" or (method == "profile" and name in ("N", "D", "N_total", "D_total")):
             raise ModelError(f"{name} has no {method} interval here. See bootstrap_errors.")
-        return super().estimates(name, alpha=alpha, method=method, n_jobs=n_jobs)
+        table = super().estimates(name, alpha=alpha, method=method, n_jobs=n_jobs)
+        if name in ("N", "D") and self.model.survey_data.groups:
+            # A group is often a few animals, and an end such as 4.2 would shut out the 4 that were caught.
+            animal, estimate = 1 / self.area if name == "D" else 1.0, table["estimate"]
+            lower, upper = ((table[end] / animal).round() * animal for end in ("lower", "upper"))
+            return table.assign(lower=lower.clip(upper=estimate), upper=upper.clip(lower=estimate))
+        return table
 
     def slopes(self) -> pd.DataFrame:
         """Each slope on local density, per unit and per standard deviation of that which the animals met.

@@ -62,6 +62,12 @@ def notes(pool: int | None, fit: Fitted[MaskedSurvey]) -> Iterator[str]:
             "The objective puts expected for actual local density, so it is an approximate likelihood. "
             "density_test() and bootstrap_errors() do not rest on it."
         )
+    for name, indices in design.slopes.items():
+        if not fit.solution.curvature.determines(design.to_coefficients[indices]).all():
+            yield (
+                f"The data do not determine the slope of {name} on density, so its value means nothing. Too few "
+                "animals died or entered, or their densities were too alike."
+            )
     if "entry" in design.slopes and "sigma" in design.blocks:
         found = [
             f"{name} is {value:.3g} (std err {se:.2g})"

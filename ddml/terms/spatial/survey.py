@@ -192,7 +192,8 @@ class MaskedSurvey(NamedTuple):
         survey, data = self.survey, self.survey.data
         parts = (survey.animal, survey.at, survey.count, survey.lost, data.effort["effort"], data.coordinates)
         # Models with and without dispersal choose different masks, and each is fine enough for them to be compared.
-        is_default = self.mask.spacing in map(survey.default_spacing, (True, False))
+        defaults = (survey.default_spacing(disperses) for disperses in (True, False))
+        is_default = self.mask.spacing in {survey.least_spacing(spacing, survey.rough_kappa) for spacing in defaults}
         more = (survey.possible, data.bounds, data.reach, () if is_default else self.mask.cell)
         arrays = (np.ascontiguousarray(part, dtype=float) for part in (*parts, *more))
         return hashlib.sha256(b"".join(array.tobytes() for array in arrays)).hexdigest()
