@@ -145,6 +145,16 @@ def test_a_time_covariate_may_differ_by_group():
     assert by_rain.loglike(at(by_sex)) == pytest.approx(by_sex.loglike(at(by_sex)), abs=1e-9)
 
 
+def test_a_local_kernel_serves_groups_too(monkeypatch):
+    far = pd.DataFrame({"site": range(40), "x": 50.0 + np.arange(40), "y": 0, "h": 0, "forest": 0})
+    data = sexed(sites=pd.concat([SITES.assign(forest=[1, 0, -2]), far]))
+    dense = ddml.DensitySCR(data, **FULL)
+    monkeypatch.setattr("ddml.terms.spatial.survey._ALWAYS_DENSE", 0)
+    local = ddml.DensitySCR(data, **FULL)
+    assert not isinstance(problem_of(local).data.mask.excess, np.ndarray)
+    assert local.score(at(local)) == pytest.approx(dense.score(at(dense)), abs=1e-8)
+
+
 WORLD = SEXES._replace(entry=(-1.5, 0), detection=0.0)
 TRUTH = [1, -0.5, -0.4, -1.5, 0.6, -0.3, 0, -0.6, 0.3, 0.6, *np.log([2.5, 1.8 / 2.5, 2.5, 0.4 / 0.6, 0.35 / 0.65])]
 

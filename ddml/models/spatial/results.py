@@ -32,8 +32,8 @@ class SpatialResults(Results):
 
     ``estimates`` gives ``kappa``, ``sigma``, ``psi``, and by year the realised abundance ``N``, and ``D``,
     which is ``N`` over `area`. For ``phi`` and ``entry`` it gives the rates at the mean local density. With
-    groups, ``N`` and ``D`` are by group, with intervals that end at whole animals. ``N_total`` and ``D_total`` are their sums, and ``share`` is each group's
-    expected share of the animals at first.
+    groups, ``N`` and ``D`` are by group, with intervals that end at whole animals. ``N_total`` and ``D_total`` are
+    their sums, and ``share`` is each group's expected share of the animals at first.
     """
 
     @property
