@@ -9,7 +9,7 @@ from tests.flawed import FLAWED, Flaws, flawed_study, scheme_study
 GROWING = Flaws(growth=1.4, slope=-0.4)
 SITE_FORMULAS = {
     "lam": "~density + (1|site) + (1|site:time)",
-    "phi": "~1",
+    "phi": "~(1|site:time)",
     "p": "~(1|site:time)",
     "lam_first": "~(1|site)",
 }

@@ -87,8 +87,9 @@ def _choices(data: Histories, sites: Sequence[str]) -> Iterator[Choice]:
         every = f"(1|{site}) + (1|time) + (1|{site}:time)"
         yield Choice(
             kept,
-            options | {"lam": f"~density + {every}", "phi": "~1", "p": f"~{every}", "lam_first": f"~(1|{site})"},
-            "at each site, with one slope for all. Growth and capture vary at random by site, by year and by both",
+            options
+            | {"lam": f"~density + {every}", "phi": f"~(1|{site}:time)", "p": f"~{every}", "lam_first": f"~(1|{site})"},
+            "at each site, with one slope for all. Growth, survival and capture vary at random over sites and years",
         )
         options, fallback = options | {"p": f"~(1|{site}) + (1|time)"}, "one index for all sites"
     yield Choice(kept, options, about, fallback)

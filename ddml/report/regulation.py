@@ -25,7 +25,7 @@ from ddml.terms.density.feedback import FIRST
 from ddml.terms.density.second_starts import note_other_maximum
 
 # By the cells and directions of one Hessian: the resamples of the test, the unadjusted test and the test of fit.
-_RESAMPLES = {1500: (499, 199, 99), 6000: (199, 99, 99), math.inf: (59, 39, 19)}
+_RESAMPLES = {1500: (499, 199, 99), 6000: (199, 99, 99), math.inf: (59, 19, 19)}
 # A resample costs roughly this share of the fit. A worker takes a second or two to start, and must repay that.
 _FITS_A_RESAMPLE, _LEAST_SECONDS_A_WORKER = 0.05, 3.0
 

@@ -47,6 +47,7 @@ class SpatialResults(Results):
         *,
         alpha: float = 0.05,
         method: str = "wald",
+        demographic: bool | None = None,
         n_boot: int = 499,
         seed: Seed = None,
         n_jobs: Jobs = 1,
@@ -55,7 +56,7 @@ class SpatialResults(Results):
 
         Parameters
         ----------
-        name, alpha, method, n_boot, seed, n_jobs
+        name, alpha, method, demographic, n_boot, seed, n_jobs
             As for any fit, but `bootstrap_errors` takes the place of bootstrap intervals, and abundance has no profile.
 
         Returns
@@ -65,7 +66,7 @@ class SpatialResults(Results):
         """
         if method == "bootstrap" or (method == "profile" and name in ("N", "D", "N_total", "D_total")):
             raise ModelError(f"{name} has no {method} interval here. See bootstrap_errors.")
-        table = super().estimates(name, alpha=alpha, method=method, n_jobs=n_jobs)
+        table = super().estimates(name, alpha=alpha, method=method, demographic=demographic, n_jobs=n_jobs)
         if name in ("N", "D") and self.model.survey_data.groups:
             # A group is often a few animals, and an end such as 4.2 would shut out the 4 that were caught.
             animal, estimate = 1 / self.area if name == "D" else 1.0, table["estimate"]
