@@ -132,7 +132,13 @@ def test_real_data(shared, capsys):
     dipper = analyze(capsys, shared / "data/dipper.inp", "--groups", "sex=Male,Female")
     assert "Female (153), Male (141)" in dipper["Data"]
     assert "17 -892.73" in dipper["Pradel models"]
-    assert "-0.5815 (se 0.2161)" in hoopoe[HEADINGS[5]]
+    assert "Adjusted for transients" in hoopoe[HEADINGS[5]]
+    assert "without the adjustments" in hoopoe[HEADINGS[5]]
+    assert "second maximum" in hoopoe[HEADINGS[5]]
+    facts = ["analyze", str(shared / "data/hoopoe/breeders.csv"), "--n-boot", "19", "--json"]
+    assert main(facts) == 0
+    unadjusted = json.loads(capsys.readouterr().out)["unadjusted_density_test"]
+    assert (unadjusted["slope"], unadjusted["se"]) == pytest.approx((-0.5815, 0.2161), abs=5e-5)
     assert "little power" in dipper[HEADINGS[5]]
     assert dipper[HEADINGS[4]].startswith("Not done: Sampling error accounts for all")
 

@@ -56,7 +56,8 @@ def test_beta_is_recovered_and_growth_gains_precision(terns):
 
 def test_a_poor_index_is_found_out_and_a_random_effect_absorbs_it(terns):
     counts = TERN_COUNTS * np.array([1, 1, 1, 1.3, 1, 0.8, 1, 1])
-    fit = ddml.CountIndexPradel(terns, counts=counts).fit()
+    with pytest.warns(ddml.ReliabilityWarning, match="reject the counts as an exact index"):
+        fit = ddml.CountIndexPradel(terns, counts=counts).fit()
     assert fit.index_c_hat > 3
     assert "widens them" in " ".join(str(fit.summary()).split())
     model = ddml.CountIndexPradel(terns, counts=counts, beta="~(1|time)")

@@ -36,10 +36,11 @@ def has_demographic_errors(fit: Fit[Any]) -> bool:
 
 
 def is_usual(fit: Fit[Any], name: str) -> bool:
-    """Counts follow the realised population, so a fit to them would else take its luck for its expected growth."""
-    has_counts = "abundance data" in fit.problem.description.options
-    is_shared = SEPARATE_GROWTH.name not in fit.problem.design.blocks
-    return has_counts and is_shared and name in (*RATES, *SIZES) and has_demographic_errors(fit)
+    """Counts follow the realised population, so a smooth fit to them would else take its luck for expected growth."""
+    has_counts, blocks = "abundance data" in fit.problem.description.options, fit.problem.design.blocks
+    is_yearly = any("time" in blocks[rate].spec.formula.names for rate in {"lam", "f", "gamma"} & set(blocks))
+    is_shared = SEPARATE_GROWTH.name not in blocks
+    return has_counts and is_shared and not is_yearly and name in (*RATES, *SIZES) and has_demographic_errors(fit)
 
 
 def with_demographic_variance(fit: Fit[Any], name: str, estimates: Estimates) -> Estimates:

@@ -133,7 +133,7 @@ class Results(LabelledResults):
         demographic : bool, optional
             In a Pradel model, whether Wald errors allow for the luck of births and deaths. Those of growth are then
             about its expected value, which is the one to carry to other years or places. It is True for a
-            `JointPradel` with shared growth, and else False.
+            `JointPradel` whose growth is shared and not by time, and else False.
         n_boot, seed : int
             The number of simulated studies for the bootstrap, and their seed.
         n_jobs : int or dask.distributed.Client

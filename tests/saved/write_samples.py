@@ -86,6 +86,12 @@ def figures(results):
     names = [name for name in ("phi", "p", "lam", "N", "index") if name in estimated(results)]
     # The first release gave this as the N of a linked design.
     names = ["N_expected" if name == "N" and "N_expected" in estimated(results) else name for name in names]
+    # It gave no abundance by state.
+    names = (
+        [name for name in names if name != "N" or not isinstance(results.model, ddml.Multistate)]
+        if hasattr(results, "llf")
+        else names
+    )
     return [value for name in names for value in results.estimates(name)[["estimate", "se"]].to_numpy().ravel()]
 
 

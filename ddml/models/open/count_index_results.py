@@ -89,6 +89,7 @@ class CountIndexResults(Results):
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore", DataWarning)
                 warnings.simplefilter("ignore", RangeWarning)
+                warnings.filterwarnings("ignore", ".*reject the counts as an exact index")
                 fixed = {**(self._call.keywords.get("fixed") or {}), name: 1.0}
                 held = remade(self.model, (), **{name: "~1", "fixed": fixed}).fit()
                 rows[f"{name} = 1"] = _test(fit_of(held), fit_of(self), c_hat)

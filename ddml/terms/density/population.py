@@ -147,7 +147,7 @@ def _lives(
         phi = rates.survival(lines["phi"].at(t, now, before), t)
         lam = np.exp(rates.log_growth(lines, t, now, before)) if t else values[FIRST][:: shares.shape[1], 0]
         # A site that began with a fraction of an animal may have a huge first growth, which rounding would magnify.
-        parents = by_stratum(alive) if t else np.maximum(by_stratum(alive) + initial - np.rint(initial), 0.0)
+        parents = by_stratum(alive) if t else np.where(initial < 1, initial, by_stratum(alive))
         births = parents * (rates.floored(lam, phi, t)[0] ** intervals[t] - (phi := phi ** intervals[t]))
         is_bounded &= np.all(births < _MOST_ANIMALS, axis=1)
         chances = np.where(is_bounded[:, None], phi, 0.0)[alive.study, alive.cell % n_strata]
