@@ -15,7 +15,7 @@ from ddml.models.density.pradel import DensityPradel
 from ddml.report.candidates import grouped_by
 from ddml.results.density.slopes import null_fit
 from ddml.results.results import Results, fit_of
-from ddml.selection.adjusted import fit_adjusted, shows_transients
+from ddml.selection.adjusted import TRANSIENTS, UNEQUAL, fit_adjusted, shows
 from ddml.terms.captures.requirements import require_recaptures
 from ddml.terms.density.regulation import doubts_of_floor
 
@@ -52,6 +52,9 @@ def chosen_model(data: Histories, sites: Sequence[str]) -> tuple[Choice, Results
                 if not _is_sound(plain := model.fit(), choice.rate):
                     continue
                 unadjusted = unadjusted or (choice, plain)
+                if choice.rate == "lam" and not sites and _meets_floor(plain) and shows(choice.data, UNEQUAL):
+                    # A mixture raises survival, and so would press growth further into the floor.
+                    continue
                 fit = fit_adjusted(DensityPradel, choice.data, **choice.options)
             except ModelError:
                 continue
@@ -72,13 +75,18 @@ def _is_sound(fit: Results, rate: str) -> bool:
     return fit.converged and np.isfinite(fit.bse[f"{rate}.density"]) and not any(doubts_of_floor(fit_of(fit)))
 
 
+def _meets_floor(fit: Results) -> bool:
+    reals = fit_of(fit).problem.rates.reals(fit_of(fit).point[None])
+    return bool(np.any((reals["lam"] > reals["latent_lam"])[0, 1:]))
+
+
 def _has_null(fit: Results, rate: str) -> bool:
     return null_fit(fit_of(fit), dict.fromkeys(fit_of(fit).problem.design.slopes[rate], 0.0)) is not None
 
 
 def _choices(data: Histories, sites: Sequence[str]) -> Iterator[Choice]:
     kept, options, observed = grouped_by(data, sites), dict[str, Any](), Encounters(data)
-    if CONFIRMED in observed.covariates and observed.frame[CONFIRMED].isin([0, 1]).all() and shows_transients(kept):
+    if CONFIRMED in observed.covariates and observed.frame[CONFIRMED].isin([0, 1]).all() and shows(kept, TRANSIENTS):
         kept, options = grouped_by(data, sites, CONFIRMED), {CONFIRMED: CONFIRMED}
     about = "for all animals together, with random yearly variation in growth, survival and capture"
     fallback = ""

@@ -89,8 +89,10 @@ def fit_adjusted(model: type[FormulaModel], data: Histories, **options: Any) -> 
     return results_of(fit.model, replace(fit_of(fit), adjustments=tuple(adjustments)))
 
 
-def shows_transients(data: Histories) -> bool:
-    return bool(ndtr(-_flaws_in(data).transience) < _LEVEL)
+def shows(data: Histories, flaw: str) -> bool:
+    """For transients or unequal capture."""
+    scores = _flaws_in(data)
+    return bool(ndtr(-{TRANSIENTS: scores.transience, UNEQUAL: scores.unequal_capture}[flaw]) < _LEVEL)
 
 
 def _flaws_in(data: Histories) -> Flaws:
