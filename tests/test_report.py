@@ -39,7 +39,7 @@ def test_the_report_never_replaces_the_data(tmp_path, capsys):
 
 
 @pytest.mark.parametrize(
-    ("name", "words"), [("dipper.csv", "too short to say much"), ("wolves.inp", "fail the tests of fit")]
+    ("name", "words"), [("dipper.csv", "too short to say much"), ("cutthroat.csv", "fail the tests of fit")]
 )
 def test_the_conclusion_tells_the_truth(shared, tmp_path, capsys, name, words):
     assert words in report(capsys, tmp_path, shared / "data" / name)[1]["conclusion"]

@@ -106,9 +106,10 @@ class _Resamples(NamedTuple):
 
 
 def _resamples(fit: Results, n_boot: int | None) -> _Resamples:
-    """Unless the user says otherwise, a large model gets fewer, so that the report comes within about a minute."""
+    """Unless the user says otherwise, a large model gets fewer, so that the report comes within a minute or two."""
     problem = fit_of(fit).problem
-    work = problem.cost * problem.roles().blocks.n_directions
+    # A mixture takes each study's histories apart, which costs about twice what its cells do.
+    work = problem.cost * problem.roles().blocks.n_directions * (2 if "pi" in problem.design.blocks else 1)
     usual = next(numbers for most, numbers in _RESAMPLES.items() if work <= most)
     return _Resamples(*usual) if n_boot is None else _Resamples(n_boot, *(min(n_boot, fewer) for fewer in usual[1:]))
 
