@@ -80,7 +80,7 @@ def note_other_maximum(fit: Fitted[Captures]) -> Iterator[str]:
 
 
 def _other_maximum(fit: Fitted[Captures]) -> tuple[float, float] | None:
-    """Its slope, and its lead in log-likelihood, if it is a rival. Only one series of growth can be traced so closely."""
+    """Its slope, and its lead in log-likelihood, if it is a rival. Only one series can be traced so closely."""
     problem, design, found = fit.problem, fit.problem.design, fit.marginal
     slopes = design.slopes.get("lam", [])
     if found is None or fit.reml or len(slopes) != 1 or design.blocks[FIRST].n_free > 1:
