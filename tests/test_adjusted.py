@@ -10,6 +10,8 @@ import ddml
 from ddml.cli.main import main
 from ddml.likelihoods.association import flaw_scores
 from ddml.results.density.test import bootstrap_test
+from ddml.results.results import fit_of
+from ddml.terms.integrated.records import deviance_at_modes
 from tests.flawed import FLAWED, Flaws, flawed_captures, flawed_study, scheme_study
 
 SITES = {"lam": "~density + (1|site) + (1|site:time)", "phi": "~1", "p": "~(1|site:time)", "lam_first": "~(1|site)"}
@@ -160,3 +162,14 @@ def test_analyze_keeps_sites_apart_and_shows_both_tests(tmp_path, capsys):
     assert all(
         facts[key]["pvalue_se"] > 0 for key in ("density_test", "unadjusted_density_test", "density_goodness_of_fit")
     )
+
+
+@pytest.mark.filterwarnings("ignore::ddml.DdmlWarning")
+def test_an_integrated_model_is_tested_by_its_recaptures_and_broods():
+    formulas = dict.fromkeys(("phi_juvenile", "phi_adult", "fecundity", "p"), "~1")
+    fit = ddml.IPM(ddml.simulate_population(n_years=8, seed=1).data, **formulas).fit()
+    check = fit.goodness_of_fit(n_boot=19, seed=1).table.loc["deviance"]
+    drawn = [deviance_at_modes(fit_of(ddml.IPM(fit.simulate(seed=seed), **formulas).fit())) for seed in range(10)]
+    # The m-arrays and broods of eight years have some fifty cells with animals expected in them.
+    assert 10 < check["expected"] < 70
+    assert np.mean(drawn) == pytest.approx(check["expected"], abs=check["sd"])

@@ -121,6 +121,7 @@ class Description(Generic[Data]):
     further_draws: Sequence[Callable[[Problem[Data], Array, np.random.Generator, Data], Data]] = ()
     # If the likelihood is a sum over animals: the gradient for each kind of them, and how many there are of it.
     scores: Callable[[Problem[Data], Array], tuple[Array, Array]] | None = None
+    misfit: Callable[[Fitted[Data]], float] | None = None  # stands for the deviance in a test of fit, if there is none
     search: Search[Data] = field(default_factory=Search)
     density: Density | None = None
     requirements: Sequence[Callable[[Problem[Data]], None]] = ()  # of the data, before a fit

@@ -69,6 +69,8 @@ class SimulatedFit:
 
 def simulated_fit(fit: Fit[Any], n_boot: int, seed: Seed, n_jobs: Jobs) -> SimulatedFit:
     data, seeds, title = fit.problem.data, resample_seeds(seed, n_boot), "Test of fit"
+    if fit.problem.description.misfit is None and np.isnan(fit.deviance):
+        raise ModelError(f"{fit.problem.name} has no deviance, so its fit cannot be tested in this way.")
     if isinstance(data, Captures | Fates):
         warn_if_too_fine(fit)
     if isinstance(data, Captures) and fit.marginal is not None and fit.converged:
@@ -109,8 +111,8 @@ def _has_flaws(data: Any) -> bool:
 
 
 def _measures(fit: Fit[Any], *of_resample: Any) -> Array:
-    data = fit.problem.data
-    return np.array([fit.deviance, *(flaws_of(data) if _has_flaws(data) else ())])
+    data, misfit = fit.problem.data, fit.problem.description.misfit
+    return np.array([fit.deviance if misfit is None else misfit(fit), *(flaws_of(data) if _has_flaws(data) else ())])
 
 
 def _measures_at(fit: Fit[Captures], study: Captures, point: Array) -> Array:

@@ -27,7 +27,7 @@ from ddml.terms.integrated.conflict import conflict
 from ddml.terms.integrated.draws import drawn_records
 from ddml.terms.integrated.null import fitted_null
 from ddml.terms.integrated.rates import COUNT, RatesOnSize, append_sizes, has_count_error, rates_of, stacked_rates
-from ddml.terms.integrated.records import Broods, Dynamics, Records, TwoAges
+from ddml.terms.integrated.records import Broods, Dynamics, Records, TwoAges, deviance_at_modes
 from ddml.terms.integrated.scale import DensityScale
 from ddml.terms.integrated.share import counted_share
 from ddml.terms.integrated.sizes import Sizes
@@ -64,6 +64,7 @@ def integrated(
         appendix=partial(append_sizes, sizes),
         terms={"recaptures": TwoAges(), "broods": Broods(), "dynamics": dynamics},
         derived=dict.fromkeys(formulas, quantities.yearly_parameter) | dict.fromkeys(("N", "lam"), _of_sizes),
+        misfit=deviance_at_modes,
         for_estimates=averaged_solution,
         simulator=partial(drawn_records, sex_ratio),
         search=Search(starts=[partial(_starts, sex_ratio)], groupings=_by_years, advice=advice),

@@ -5,9 +5,12 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import xlogy
+from scipy.stats import poisson
 
 from ddml.arrays import Array
 from ddml.core.parts import Term
+from ddml.core.problem import Fitted
 from ddml.design.design import Design, Reals
 from ddml.likelihoods.integrated import Recaptures, marray_likelihood, poisson_likelihood, process_likelihood
 from ddml.likelihoods.recapture import never_seen_again
@@ -101,3 +104,13 @@ class Dynamics(Term[Records, None]):
 
     def constants(self, data: Records) -> str:
         return "with latent sizes"
+
+
+def deviance_at_modes(fit: Fitted[Records]) -> float:
+    """That of the m-arrays and the broods. The counts have none, since their error is estimated."""
+    problem, data = fit.problem, fit.problem.data
+    rows, values = np.vstack([data.juveniles, data.adults]), problem.values(fit.point[None])
+    saturated = xlogy(rows, rows / np.maximum(rows.sum(axis=1, keepdims=True), 1)).sum()
+    saturated += poisson.logpmf(data.fledglings, data.fledglings).sum()
+    terms = [(term, found) for term, found in problem.terms if isinstance(term, TwoAges | Broods)]
+    return float(2 * (saturated - sum(term.evaluate(found, values, 0.0)[0][0] for term, found in terms)))
