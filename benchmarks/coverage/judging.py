@@ -50,7 +50,7 @@ def covers(table, truth):
 
 
 def density_rejects(fit, parameter, rng):
-    """Whether `density_test` with 19 resamples rejects at 5%, which it does only if none of them is as extreme.
+    """Whether `density_test` with 19 resamples rejects at 5%, which it does only if none fails or is as extreme.
 
     A few resamples settle that for most data sets, so the rest are drawn only when they matter.
     """
