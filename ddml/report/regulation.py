@@ -48,6 +48,8 @@ def describe_growth(section: Section, data: Histories, sites: Sequence[str], n_b
     )
     if choice.fallback:
         section.say(f"The usual model could not be fitted soundly, so this simpler one has {choice.fallback}.")
+    if FIRST in choice.options:
+        section.say("Where sites share their good and bad years, this test can reject twice as often as it should.")
     section.say_adjustments(fit.adjustments)
     slope, se = fit.params[f"{rate}.density"], fit.bse[f"{rate}.density"]
     facts = {"Slope, which is biased downward": f"{number(slope)} (se {number(se)})"}
