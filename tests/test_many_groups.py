@@ -54,6 +54,8 @@ CASES = {
 def test_blocks_change_no_result(name, monkeypatch):
     (model, formulas, options, names), data = CASES[name], scheme(5)
     monkeypatch.setattr(grouping, "_FEWEST_COORDINATES", np.inf)
+    # Errors from draws would differ by chance.
+    monkeypatch.setattr("ddml.core.levels._MOST_LEVELS", 0)
     whole = model(data, **formulas).fit(**options)
     monkeypatch.setattr(grouping, "_FEWEST_COORDINATES", 0)
     monkeypatch.setattr(blocks, "_MANY_COORDINATES", 0)

@@ -36,7 +36,9 @@ def edited(path, change):
 @pytest.mark.parametrize(
     "file", sorted(SAVED.glob("format_*/*.json")), ids=lambda file: f"{file.parent.name}-{file.stem}"
 )
-def test_files_of_every_format_version_open_whole(file):
+def test_files_of_every_format_version_open_whole(file, monkeypatch):
+    # The figures were recorded with the delta method's errors of single years, which are now widened on top.
+    monkeypatch.setattr("ddml.core.levels._MOST_LEVELS", 0)
     expected = json.loads(file.with_suffix(".expected").read_text())
     np.testing.assert_allclose(figures(ddml.load(file)), expected, rtol=1e-3, atol=1e-6)
 

@@ -14,6 +14,7 @@ from scipy import sparse
 from ddml.arrays import Array
 from ddml.core import quantities
 from ddml.core.boundaries import interior_neighbour
+from ddml.core.levels import allowing_for_deviations
 from ddml.core.parts import Data
 from ddml.core.problem import Doubt, Fitted, Problem, Value
 from ddml.design.block import Block
@@ -132,8 +133,8 @@ class Fit(Generic[Data]):
         return self._estimates[name]
 
     def estimates_of(self, quantity: Quantity) -> Estimates:
-        other = self.problem.description.for_estimates
-        return (self.solution if other is None else self.remembered(other)).estimates(quantity, self._neighbour)
+        solution = self.remembered(self.problem.description.for_estimates or allowing_for_deviations)
+        return solution.estimates(quantity, self._neighbour)
 
     def by_time(self, name: str) -> Estimates:
         """A rate at every time and in every class, even where its formula repeats a value."""

@@ -1,7 +1,5 @@
 """Sets of coefficients and past sizes that the data allow, with the slopes on density corrected for bias."""
 
-from collections.abc import Sequence
-from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple, cast
 
@@ -9,19 +7,15 @@ import numpy as np
 
 from ddml.arrays import Array
 from ddml.core.fit import Fit
+from ddml.core.plausible import plausible_modes
 from ddml.core.problem import Fitted
 from ddml.core.stack import laplace_of
 from ddml.errors import ModelError, ReliabilityWarning, warn
 from ddml.forecast.population import Population, past_mean
-from ddml.inference.matrices import dense, row_norms, unit_vectors
-from ddml.inference.mixed.sampling import Weighted, weighted_modes
+from ddml.inference.matrices import dense
+from ddml.inference.mixed.sampling import Weighted
 
-_NEAR_MODE, _FEWEST_EFFECTIVE, _MOST_WEAK = 0.1, 10, 4
-# In coordinates: beyond the first error a coefficient is far from normal, and beyond the second it is at a boundary.
-_WEAK, _LOST = 0.5, 4.0
-# The priors are flat, but fall off beyond the estimates as normal curves of these widths in coordinates. On the scale
-# of the link they are 0.5 for a standard deviation, and 2 for an intercept.
-_SD_TAPER, _EFFECT_TAPER, _SLOPE_TAPER = 1.7, 2.0, 6.0
+_FEWEST_EFFECTIVE = 10
 # After the correction for bias, the weight of "no regulation" is near a one-sided p-value, and so is rarely large even
 # where that is the truth. In simulation this factor gave it over half the weight in most such studies.
 _CAUTION = 4.0
@@ -113,42 +107,20 @@ def _without_density(fit: Fitted[Any]) -> Weighted | None:
 
 
 def _weighted(population: Population, *, with_density: bool) -> Weighted | None:
-    """Slopes, deviations and weak coefficients are sampled. The other coefficients are integrated out, as in REML."""
     fit, design = population.fit, population.design
-    problem, point, effects = (
-        replace(fit.problem, weight=1 / fit.solution.c_hat),
-        fit.point.copy(),
-        design.fixed_effects,
-    )
-    rows = dense(unit_vectors(effects, design.size))
-    errors = np.where(fit.solution.curvature.determines(rows), row_norms(fit.solution.errors(rows)), np.inf)
     indices = {name: np.arange(design.size)[design.slices[name]] for name in population.blocks}
-    is_weak = np.isin(effects, np.concatenate(list(indices.values()))) & (errors > _WEAK) & (errors < _LOST)
-    weak = effects[is_weak][np.argsort(-errors[is_weak])[:_MOST_WEAK]]
     slopes = [
         index
         for name, block in population.blocks.items()
         for span in block.predictor.slope_spans.values()
         for index in indices[name][span]
     ]
-    laplace = laplace_of(problem).rough(_NEAR_MODE)
-    inner = np.union1d(design.latent, np.setdiff1d(effects[errors < _LOST], weak)).astype(int)
-    laplace, sds = replace(laplace, roles=replace(laplace.roles, inner=inner)), laplace.roles.sds
-    if not with_density:
-        point[slopes], slopes = 0.0, []
-    least = np.zeros(design.size)
-    least[list(population.demography.least_sds)] = list(population.demography.least_sds.values())
-    prior = partial(_log_prior, population, slopes, weak, sds, np.maximum(np.abs(point), least))
-    with np.errstate(all="ignore"):
-        return weighted_modes(laplace, point, np.array([*slopes, *weak, *sds], dtype=int), least, prior)
-
-
-def _log_prior(
-    population: Population, slopes: Sequence[int], weak: Array, sds: Sequence[int], sizes: Array, points: Array
-) -> Array:
-    moves = points - population.fit.point
-    beyond = np.maximum(points - sizes, 0.0)[:, sds]
-    scaled = np.hstack([beyond / _SD_TAPER, moves[:, weak] / _EFFECT_TAPER, moves[:, slopes] / _SLOPE_TAPER])
-    return (bias_correction(population, points) if slopes and population.crowding else 0.0) - (scaled**2).sum(
-        axis=1
-    ) / 2
+    return plausible_modes(
+        fit,
+        slopes if with_density else [],
+        at_zero=[] if with_density else slopes,
+        telling=np.concatenate(list(indices.values())).tolist(),
+        least_sds=population.demography.least_sds,
+        correction=partial(bias_correction, population) if with_density and slopes and population.crowding else None,
+        weight=1 / fit.solution.c_hat,
+    )

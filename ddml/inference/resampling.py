@@ -48,4 +48,6 @@ def check_failures(n_boot: int, n_failed: int) -> None:
 
 
 def monte_carlo_error(pvalue: float, n_boot: int) -> float:
-    return float(np.sqrt(pvalue * (1 - pvalue) / n_boot))
+    # That no resample was milder does not show that none could be.
+    share = min(pvalue, n_boot / (n_boot + 1))
+    return float(np.sqrt(share * (1 - share) / n_boot))

@@ -61,6 +61,8 @@ class Solution:
     blocks: Blocks
     c_hat: float = 1.0
     sandwich: Array | None = None  # a factor on the right of curvature.root
+    # Gives other errors than the delta method's, from a quantity, its values, their gradients and those errors.
+    spread: Callable[[Quantity, Array, Matrix, Matrix], Matrix] | None = None
 
     def errors(self, contrasts: Matrix) -> Matrix:
         """A square root of the covariance that is reported for these contrasts of the coordinates."""
@@ -74,6 +76,7 @@ class Solution:
             gradients = rows.jacobian(point)
             cov_root = self.curvature.errors(gradients)
             se = row_norms(cov_root)
+            cov_root = cov_root if self.spread is None else self.spread(quantity, values, gradients, cov_root)
         null = self.null if quantity.null is None else quantity.null
         status = classify(values, gradients, se, quantity.extent, self.curvature, rows.jacobian(self.generic), null)
         status[(status == OK) & quantity.pinned | (status == FIXED) & quantity.estimated] = BOUNDARY

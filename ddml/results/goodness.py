@@ -39,6 +39,7 @@ class SimulatedFit:
         The deviance over the mean of the simulated ones.
     table : DataFrame
         For each measure: ``observed``, the ``expected`` value and ``sd`` in the simulations, and its own ``pvalue``.
+        A measure is positive where its flaw shows, so unlike U-CARE's ``z`` it is positive for trap-happiness.
         With random effects the deviance is that at their modes, and so is below the one in the fit's summary.
     n_boot, n_failed : int
         The studies simulated, and those left out because a refit failed.

@@ -10,6 +10,7 @@ from statsmodels.iolib.summary import Summary
 from statsmodels.iolib.table import SimpleTable
 
 from ddml.core.fit import Fit
+from ddml.core.levels import takes_deviations_as_known
 from ddml.errors import listing
 from ddml.escaping import for_html, printable_lines
 from ddml.inference.estimates import BOUNDARY
@@ -17,6 +18,7 @@ from ddml.results.tables import status_notes
 from ddml.tables import EscapedSummary, EscapedTable
 
 WIDTH = 88
+_ZERO_AS_KNOWN = "The intervals of its single years or other levels take that 0 as known, and so are too narrow."
 
 
 def html_report(frames: Sequence[pd.DataFrame], notes: Sequence[str] = ()) -> str:
@@ -105,4 +107,5 @@ def fit_notes(fit: Fit[Any]) -> list[str]:
             )
         if zero := fit.estimates("sd").rows_with(BOUNDARY, "sd"):
             notes.append(f"Estimated as 0, which is an ordinary result: {listing(zero)}.")
+            notes += [_ZERO_AS_KNOWN] * takes_deviations_as_known(fit)
     return notes + adjustment_notes(fit) + model_notes(fit)

@@ -19,9 +19,17 @@ from ddml.inference.mixed.scoring import LEAST_SD, ascend
 from ddml.inference.stacks import combined, joined, rows_of
 
 _DF, _MOST_ROUNDS, _WIDEST = 6, 5, 3.0
-# The points of a round and the effective number that is enough; and the same where each point is dear.
-_USUAL, _FEW = (64, 80), (32, 24)
 _DEAR = 20_000
+
+
+class Effort(NamedTuple):
+    """The points of a round, and the effective number that is enough."""
+
+    size: int
+    enough: int
+
+
+_USUAL, _FEW = Effort(64, 80), Effort(32, 24)
 
 
 class Weighted(NamedTuple):
@@ -70,7 +78,12 @@ class _Proposal(NamedTuple):
 
 
 def weighted_modes(
-    laplace: Laplace, point: Array, free: Array, least_sds: Array, log_prior: Callable[[Array], Array]
+    laplace: Laplace,
+    point: Array,
+    free: Array,
+    least_sds: Array,
+    log_prior: Callable[[Array], Array],
+    effort: Effort | None = None,
 ) -> Weighted | None:
     """The `free` coordinates vary, and other outer ones stay as in `point`. None if no mode is found.
 
@@ -83,7 +96,7 @@ def weighted_modes(
         return Weighted(roles, start.point, start.root, np.ones(1)) if start.is_found[0] else None
     is_sd, least = np.isin(free, roles.sds), np.maximum(least_sds[free], LEAST_SD)
     start, first = _first_proposal(laplace, start, free, least)
-    size, enough = _FEW if len(roles.groups) * roles.blocks.n_directions > _DEAR else _USUAL
+    size, enough = effort or (_FEW if len(roles.groups) * roles.blocks.n_directions > _DEAR else _USUAL)
     shares = qmc.Sobol(len(free) + 1, seed=0).random(size * 8).reshape(8, size, -1)
     proposals, rounds, values, logs = [first], list[Marginal](), np.empty((0, len(free))), np.empty(0)
     for number in range(_MOST_ROUNDS):

@@ -130,8 +130,6 @@ def check_random_beta(fit: Fitted[Captures]) -> Iterator[Doubt]:
 
 def verdict(model: Pradel, fit: Fit[Captures]) -> list[str]:
     """What the summary says of the index."""
-    if _is_imperfect(fit) and fit.reml and _has_free_capture(fit):
-        return ["With p free in each year, the error of the index is poorly known, so yearly intervals are too narrow."]
     if (test := _against_free_growth(model, fit)) is None:
         return []
     statistic, df, pvalue, *_ = test

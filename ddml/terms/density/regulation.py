@@ -33,10 +33,6 @@ BIASED_SLOPE = (
     "A slope on density is biased downward, and its Wald test above is too liberal, most of all for growth. Use "
     "density_test and density_interval."
 )
-_NARROW_YEARS = (
-    "The intervals of single years take the standard deviations as known. So those of growth, survival, the index and "
-    "N are too narrow, above all where a deviation is estimated as 0."
-)
 _OVERSHOOT = -1.5
 
 
@@ -187,7 +183,6 @@ def doubts_of_zigzag(fit: Fitted[Captures]) -> Iterator[Doubt]:
 def _notes(fit: Fitted[Captures]) -> Iterator[str]:
     rates, design = feedback_of(fit.problem), fit.problem.design
     yield from [BIASED_SLOPE] * bool(design.slopes)
-    yield from [_NARROW_YEARS] * bool(design.effects)
     reals = rates.reals(fit.point[None])
     if (raised := (reals["lam"] > reals["latent_lam"])[0].any(axis=1)).any():
         yield (

@@ -141,8 +141,10 @@ def note_expected_growth(fit: Fitted[Captures]) -> Iterator[str]:
 
 
 def note_least_growth(fit: Fitted[Captures]) -> Iterator[str]:
+    if fit.problem.description.density is not None:
+        return
     lam = fit.estimates("lam")
-    if fit.problem.description.density is None and np.any((lam.status == BOUNDARY) & (lam.values > 1e-3)):
+    if np.any((lam.status == BOUNDARY) & (lam.values > 1e-3)):
         yield (
             "Growth is at the least value that leaves no history a negative probability. Errors and tests of "
             "the coefficients assume that it stays there, and so are too confident."
