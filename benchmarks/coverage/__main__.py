@@ -43,23 +43,31 @@ def share(label, outcomes, details):
     totals = np.sum(outcomes, axis=0, dtype=float)
     if isinstance(outcomes[0], Covers):
         found = totals[0] / max(totals[1], 1)
-        text, is_sound = f"{found:.0%}", LOWEST_COVERAGE <= found <= HIGHEST_COVERAGE
+        is_sound = LOWEST_COVERAGE <= found <= HIGHEST_COVERAGE
+        text = f"{found:.0%}" if is_sound else f"{found:.1%}"
         more = f"{found:.3f}, error {totals[2] / max(totals[1], 1):+.3g}"
     else:
         found = totals[0] / len(outcomes)
-        text, is_sound = f"rejects {found:.1%}", found <= HIGHEST_LEVEL or "power" in label
+        text, is_sound = (
+            "rejects " * ("power" not in label) + f"{found:.1%}",
+            found <= HIGHEST_LEVEL or "power" in label,
+        )
         more = f"{totals[2]:.0f} of {totals[1]:.0f} resamples failed"
-    return f"{label} {text if is_sound else f'**{text}**'}" + f" ({more})" * details
+    return f"{label.replace('`', '')} {text if is_sound else f'**{text}**'}" + f" ({more})" * details
 
 
-def row(study, options):
+def replicates(study, options):
     key = zlib.crc32(f"{study.model} {study.scenario}".encode())
     numbers = range(options.first, options.first + (options.sets or study.n_sets))
-    runs = Parallel(options.jobs)(delayed(replicate)(study.run, [key, number]) for number in numbers)
+    return Parallel(options.jobs)(delayed(replicate)(study.run, [key, number]) for number in numbers)
+
+
+def row(study, runs, details):
     done = [run for run in runs if run is not None]
     labels = dict.fromkeys(label for run in done for label in run)
-    shares = [share(label, [run[label] for run in done if label in run], options.details) for label in labels]
-    return f"| {study.model} | {study.scenario} | {', '.join(shares)} | {len(runs) - len(done)} of {len(runs)} |"
+    shares = [share(label, [run[label] for run in done if label in run], details) for label in labels]
+    model = study.model.strip("`")
+    return f"| `{model}` | {study.scenario} | {', '.join(shares)} | {len(runs) - len(done)} of {len(runs)} |"
 
 
 if __name__ == "__main__":
@@ -74,5 +82,5 @@ if __name__ == "__main__":
     for study in (study for name in options.families or known for study in known[name]):
         if options.match in f"{study.model} {study.scenario}":
             start = time.perf_counter()
-            print(row(study, options), flush=True)
+            print(row(study, replicates(study, options), options.details), flush=True)
             print(f"{time.perf_counter() - start:.0f} s", file=sys.stderr)

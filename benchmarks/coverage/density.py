@@ -7,6 +7,7 @@ import pandas as pd
 from scipy.special import expit, logit
 
 import ddml
+from benchmarks.coverage.flawed import SITE_FORMULAS
 from benchmarks.coverage.judging import Study, covers, density_rejects
 from tests.flawed import Flaws, as_frame, flawed_captures, flawed_study, scheme_study, year_effects
 
@@ -17,6 +18,15 @@ def yearly(rng):
     truths = {"phi": expit(logit(0.6) + 0.1 * effects[1, :-1]), "p": expit(0.3 * effects[2])}
     truths |= {"lam": sizes[1:] / sizes[:-1], "index": sizes / sizes[1], "N": sizes}
     return {f"`{name}`": covers(fit.estimates(name), truth) for name, truth in truths.items()}
+
+
+def yearly_at_sites(rng):
+    studies = [flawed_captures(rng, Flaws()) for _ in range(10)]
+    frames = [as_frame(*study[:2]).assign(site=f"s{site}") for site, study in enumerate(studies)]
+    fit = ddml.DensityPradel(ddml.Histories(pd.concat(frames, ignore_index=True)), **SITE_FORMULAS).fit()
+    sizes = np.column_stack([study[2] for study in studies])
+    truths = {"lam": sizes[1:] / sizes[:-1], "index": sizes / sizes[1], "N": sizes}
+    return {f"`{name}`": covers(fit.estimates(name), truth.ravel()) for name, truth in truths.items()}
 
 
 def level(parameter, options, rng):
@@ -38,10 +48,11 @@ def robust(rng):
     return {"test": density_rejects(ddml.DensityPradel(data).fit(), "lam", rng)}
 
 
-def joint(rng):
+def joint(with_histories, rng):
     caught, confirmed, sizes = flawed_captures(rng, Flaws())
     counts = pd.DataFrame({"time": np.arange(len(sizes)) + 1, "count": rng.poisson(sizes)})
-    fit = ddml.JointPradel(ddml.Histories(as_frame(caught, confirmed)), abundance=counts, growth="density").fit()
+    data = ddml.Histories(as_frame(caught, confirmed)) if with_histories else None
+    fit = ddml.JointPradel(data, abundance=counts, growth="density").fit()
     return {"test": density_rejects(fit, "lam", rng)}
 
 
@@ -54,5 +65,7 @@ STUDIES = [
     Study("`DensityPradel`", "a lag", partial(level, "lam", {"lam": "~lag(density) + (1|time)"})),
     Study("`DensityPradel`", "two groups, each with its own index", groups),
     Study("`DensityPradel`", "a robust design", robust),
-    Study("`JointPradel`", "density, with Poisson counts", joint, 200),
+    Study("`JointPradel`", "density, with Poisson counts", partial(joint, True)),
+    Study("`JointPradel`", "density, from those counts alone", partial(joint, False)),
+    Study("`DensityPradel`", "10 such sites, each with its own years", yearly_at_sites),
 ]

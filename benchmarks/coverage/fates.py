@@ -115,5 +115,5 @@ STUDIES = [
         "200 marked at each of 8 occasions, with returns",
         partial(constant, ddml.BarkerResight, fates.BARKER, [200] * 8),
     ),
-    Study("BarkerResight", "the same, by profile", profiled_moves, 100),
+    Study("BarkerResight", "the same, by profile", profiled_moves),
 ]

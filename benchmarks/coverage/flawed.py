@@ -45,11 +45,10 @@ STUDIES = [
     Study("`diff(density)`", "alternating years", partial(autocorrelated, "test", FLAWED["alternating years"])),
     Study("`diff(density)`", "growth 1.4, slope -0.4", partial(autocorrelated, "power:", GROWING), 100),
     Study("`DensityPradel`", "10 sites, slope -0.8", partial(scheme, "power:", Flaws(slope=-0.8), SITE_FORMULAS), 60),
-    Study("`DensityPradel`", "10 sites, no slope", partial(scheme, "test", Flaws(), SITE_FORMULAS), 200),
+    Study("`DensityPradel`", "10 sites, no slope", partial(scheme, "test", Flaws(), SITE_FORMULAS)),
     Study(
         "`DensityPradel`",
         "10 sites that share their years, a fifth missed",
         partial(scheme, "test", Flaws(), SHARED_YEARS, shared=0.5, missed=0.2),
-        200,
     ),
 ]
