@@ -119,6 +119,7 @@ def test_a_robust_design_gives_every_pair_and_the_slope(robust):
     np.testing.assert_allclose([other.params["N"] for other in others], first.params["N"], rtol=0.02)
 
 
+@pytest.mark.slow
 def test_a_robust_designs_covariances_are_those_of_its_errors():
     rng, rows = np.random.default_rng(0), []
     for _ in range(20):

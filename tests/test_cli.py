@@ -73,6 +73,7 @@ def test_only_long_work_gets_workers(monkeypatch, seconds, n_cores, n_workers):
     assert workers._workers(seconds, 1) == 1
 
 
+@pytest.mark.slow
 def test_workers_change_nothing_and_do_not_stay(capsys, monkeypatch):
     outputs, before = [], set(multiprocessing.active_children())
     for n_workers in (1, 2):

@@ -102,9 +102,15 @@ def is_refused(case, options):
     return any(conflict <= set(options) for conflict in conflicts)
 
 
+def is_slow(name, options):
+    """A custom likelihood takes differences in each latent value."""
+    is_differenced = name == "CustomModel" and not ON_SURVIVAL.keys().isdisjoint(options)
+    return not is_refused(CASES[name], options) and (len(options) > 1 or is_differenced)
+
+
 def combinations(refused):
     return [
-        pytest.param(name, options, id=" + ".join([name, *options]))
+        pytest.param(name, options, id=" + ".join([name, *options]), marks=[pytest.mark.slow] * is_slow(name, options))
         for name, case in CASES.items()
         for size in range(3)
         for options in itertools.combinations(case.options, size)

@@ -50,6 +50,7 @@ def test_a_fit_that_was_saved_with_pooled_losses_keeps_them(culled, tmp_path):
         pd.testing.assert_series_equal(ddml.load(path).params, fit.params)
 
 
+@pytest.mark.slow
 def test_the_demographic_error_is_the_spread_of_real_populations():
     rng = np.random.default_rng(0)
     fits = [ddml.Pradel(steady_study(rng, 10, 300, 0.6, 0.4).histories()).fit() for _ in range(80)]

@@ -41,6 +41,7 @@ def test_a_sparse_table_takes_fishers_test():
     assert tests.table.loc["3.SR", "pvalue"] == pytest.approx(stats.fisher_exact([[3, 0], [1, 5]])[1])
 
 
+@pytest.mark.slow
 def test_the_overall_test_holds_its_level():
     runs = [simulated_tests(seed, loss=0.05) for seed in range(200)]
     assert 0.015 <= np.mean([tests.pvalue < 0.05 for tests in runs]) <= 0.09

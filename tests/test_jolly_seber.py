@@ -67,6 +67,7 @@ def test_covariances_have_their_textbook_forms(birds, corrected):
     assert covariance["phi[time=2001]"] == 0
 
 
+@pytest.mark.slow
 def test_every_covariance_matches_simulation():
     errors, reported = jolly_seber_errors(np.random.default_rng(0), 400, True, n_occasions=5, initial=800, loss=0.1)
     scale = np.sqrt(np.diag(reported))

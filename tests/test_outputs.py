@@ -238,6 +238,7 @@ def test_a_power_study_outlives_its_file(tmp_path, monkeypatch):
 @pytest.mark.parametrize(
     "flags", [["fit", "--save", "out"], ["analyze", "--report", "out"], ["describe"], ["fit", "-h"]]
 )
+@pytest.mark.slow
 def test_a_closed_pipe_ends_quietly_and_the_file_is_still_written(file, flags):
     reader, writer = os.pipe()
     os.close(reader)
@@ -279,6 +280,7 @@ def test_ctrl_c_during_a_save_leaves_the_old_file(file, writers, monkeypatch):
 
 
 @posix_only
+@pytest.mark.slow
 def test_workers_leave_ctrl_c_to_the_program():
     backends = ["loky", "multiprocessing", "threading"]
     program = f"""

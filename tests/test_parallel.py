@@ -40,6 +40,7 @@ def draw_or_die(flag, seed):
     return np.random.default_rng(seed).random()
 
 
+@pytest.mark.slow
 def test_every_backend_gives_the_same_numbers(client, birds):
     fit = ddml.DensityPradel(planned_study(Plan(10, 100, 0.8, -0.5, 0.5, 1.2, 0.1), np.random.default_rng(0))).fit()
     found = [
@@ -150,6 +151,7 @@ def test_threads_leave_the_callers_filters_and_limits_as_they_were():
         assert (warnings.filters, most_threads(None)) == (filters, before)
 
 
+@pytest.mark.slow
 def test_joblibs_dask_backend_serves_too(client):
     with joblib.parallel_config("dask"):
         assert parallel_map(quiet_threads, range(8), -1, "") == [1] * 8

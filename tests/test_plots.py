@@ -13,6 +13,8 @@ matplotlib.use("agg")
 
 @pytest.fixture(autouse=True)
 def closed_figures():
+    # Other tests of this process may have left theirs open.
+    pyplot.close("all")
     yield
     for number in pyplot.get_fignums():
         pyplot.figure(number).canvas.draw()

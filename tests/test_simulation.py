@@ -23,6 +23,7 @@ def assert_calibrated(rows, truth):
 
 
 @pytest.mark.parametrize("population", [scheduled_study, steady_study])
+@pytest.mark.slow
 def test_growth_is_unbiased_when_a_third_of_captures_are_lost(population):
     rng = np.random.default_rng(0)
     studies = (population(rng, 6, initial=1000, phi=0.7, f=0.5, p=0.5, loss=0.3) for _ in range(120))
@@ -35,6 +36,7 @@ def test_growth_is_unbiased_when_a_third_of_captures_are_lost(population):
             assert_calibrated(rows, truth)
 
 
+@pytest.mark.slow
 def test_popan_recovers_a_superpopulation_with_losses():
     rng, fits, sizes = np.random.default_rng(0), [], []
     for _ in range(120):
@@ -47,6 +49,7 @@ def test_popan_recovers_a_superpopulation_with_losses():
     assert np.mean([fit.estimates("N")["estimate"][3] for fit in fits]) == pytest.approx(np.mean(sizes), rel=0.015)
 
 
+@pytest.mark.slow
 def test_intervals_cover_expected_abundance_when_nearly_all_are_caught():
     rng = np.random.default_rng(0)
     entries = rng.multinomial(220, np.array([100, 30, 30, 30, 30]) / 220, size=100)
