@@ -153,7 +153,8 @@ def test_the_statistic_is_the_signed_root_of_the_likelihood_ratio(regulated, fit
     assert fit.variance_explained("lam") == pytest.approx(
         1 - (fit.params["lam.sd(time)"] / null.params["lam.sd(time)"]) ** 2, abs=0.01
     )
-    assert "too liberal" in str(fit.summary())
+    notes = " ".join(str(fit.summary()).split())
+    assert all(words in notes for words in ("too liberal", "years alternate", "growth that really happened"))
     with pytest.warns(ddml.ReliabilityWarning, match="Use density_test"):
         assert fit.compare_lr_test(null)[0] == pytest.approx(test.statistic**2, abs=1e-2)
 

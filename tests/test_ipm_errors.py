@@ -70,3 +70,9 @@ def test_no_resample_dwindles_to_where_it_cannot_be_fitted(shared):
     least = [resample.study.counts.min() for resample in null.drawn(task_seeds(1, 200))]
     assert len(least) == 200
     assert 2 <= min(least) < 8
+
+
+@pytest.mark.parametrize(("n_years", "is_cautious"), [(10, True), (20, False)])
+def test_the_summary_of_a_short_study_says_that_its_intervals_are_cautious(n_years, is_cautious):
+    fit = ddml.IPM(study(np.random.default_rng(0), REGULATED, 0.9, n_years)[0]).fit()
+    assert ("wider than need be" in " ".join(str(fit.summary()).split())) == is_cautious

@@ -177,6 +177,7 @@ def test_it_recovers_a_simulated_study(study, fit):
     assert "approximate" in str(fit.summary())
     assert "per head" in str(fit.summary())
     assert "steep" in str(fit.summary())
+    assert "few animals" not in " ".join(str(fit.summary()).split())
 
 
 def test_the_adjustment_for_bias_is_firths_in_a_poisson_regression():

@@ -12,7 +12,7 @@ from ddml.core.demography import Crowding, Demography
 from ddml.core.layout import Layout, Slot
 from ddml.core.problem import Density, Description, Doubt, Fitted, Problem, Starts
 from ddml.design.block import Block
-from ddml.design.formula import LINEAR, crossed
+from ddml.design.formula import CHANGE, LINEAR, crossed
 from ddml.design.parameter import BOUNDED_LINKS, LAM, F, Parameter
 from ddml.design.specification import Specification
 from ddml.design.strata import Strata
@@ -33,6 +33,8 @@ BIASED_SLOPE = (
     "A slope on density is biased downward, and its Wald test above is too liberal, most of all for growth. Use "
     "density_test and density_interval."
 )
+_ALTERNATING = "That test is a little too liberal if good and bad years alternate, unless you add diff(density)."
+_YEARLY_GROWTH = "The intervals of yearly growth are a little too narrow for the growth that really happened."
 _OVERSHOOT = -1.5
 
 
@@ -183,6 +185,9 @@ def doubts_of_zigzag(fit: Fitted[Captures]) -> Iterator[Doubt]:
 def _notes(fit: Fitted[Captures]) -> Iterator[str]:
     rates, design = feedback_of(fit.problem), fit.problem.design
     yield from [BIASED_SLOPE] * bool(design.slopes)
+    if rates.driver in design.slopes and CHANGE not in design.blocks[rates.driver].predictor.slope_spans:
+        yield _ALTERNATING
+    yield from [_YEARLY_GROWTH] * bool(yearly_sds(fit.problem))
     reals = rates.reals(fit.point[None])
     if (raised := (reals["lam"] > reals["latent_lam"])[0].any(axis=1)).any():
         yield (

@@ -40,7 +40,7 @@ SLOTS = slots(
     Parameter("immigration", "start", is_chance=False, links=("log",)),
     hidden=(LINEAR,),
 ) | slots(Parameter("p", "end", links=BOUNDED_LINKS))
-_SMALL, _CLEAR_SHARE = 10, 0.8
+_SMALL, _CLEAR_SHARE, _SHORT = 10, 0.8, 15
 # The joint rates then lie outside the 95% region of the recaptures alone. Data that agree give far less.
 _CLEAR_CONFLICT = 7.81
 
@@ -160,6 +160,11 @@ def _notes(fit: Fitted[Records]) -> Iterator[str]:
         yield (
             f"The counts' error is estimated as 0, so N is the count. {errors}. estimates('sd') shows how large an "
             "error fits, and count_sd= sets one."
+        )
+    if rates.design.effects and len(fit.problem.layout.times) < _SHORT:
+        yield (
+            "In so short a study, the intervals of N, growth, yearly survival and small standard deviations are a "
+            "little wider than need be."
         )
     if (share := counted_share(fit)) < _CLEAR_SHARE:
         yield (

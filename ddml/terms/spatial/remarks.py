@@ -12,6 +12,7 @@ from ddml.terms.spatial.detections import filter_at
 from ddml.terms.spatial.survey import MaskedSurvey
 
 _NEARLY_ALL, _COARSEST, _MOST_AT_EDGE, _NOT_QUITE_SOUND = 0.9, 1.3, 0.3, 1.15
+_FEW_ANIMALS = 80
 
 
 def checks(pool: int | None, fit: Fitted[MaskedSurvey]) -> Iterator[Doubt]:
@@ -68,6 +69,8 @@ def notes(pool: int | None, fit: Fitted[MaskedSurvey]) -> Iterator[str]:
                 f"The data do not determine the slope of {name} on density, so its value means nothing. Too few "
                 "animals died or entered, or their densities were too alike."
             )
+    if "phi" in design.slopes and len(survey.ids) < _FEW_ANIMALS:
+        yield "With so few animals, the interval of the slope on survival is a little too narrow."
     if "entry" in design.slopes and "sigma" in design.blocks:
         found = [
             f"{name} is {value:.3g} (std err {se:.2g})"
@@ -75,7 +78,9 @@ def notes(pool: int | None, fit: Fitted[MaskedSurvey]) -> Iterator[str]:
             if np.isfinite(value)
         ]
         yield "With dispersal and few recruits, the slope on entry tends to come out too steep." + (
-            f" Corrected for that, {', and '.join(found)}; see slopes()." if found else ""
+            f" Corrected for that, {', and '.join(found)}; see slopes(). Its interval is a little too narrow."
+            if found
+            else ""
         )
 
 
