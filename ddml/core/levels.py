@@ -29,10 +29,10 @@ _CLEAR = 3.0
 
 
 class _Draws(NamedTuple):
+    """`along` is by (error of the solution, draw), and says how the draws share the coefficients' own errors."""
+
     points: Array
-    along: (
-        Array  # by (error of the solution, draw), with orthonormal rows: how the draws share the coefficients' errors
-    )
+    along: Array
 
 
 def allowing_for_deviations(fit: Fitted[Any]) -> Solution:
@@ -75,11 +75,10 @@ def _draws(fit: Fitted[Any]) -> _Draws | None:
             ReliabilityWarning,
         )
         return None
-    points, effects = (
-        modes.drawn(_N_DRAWS, np.random.default_rng(0)),
-        np.append(design.fixed_effects, slopes).astype(int),
-    )
+    points = modes.drawn(_N_DRAWS, np.random.default_rng(0))
+    effects = np.append(design.fixed_effects, slopes).astype(int)
     errors = dense(fit.solution.curvature.errors(unit_vectors(effects, design.size)))
+    # The nearest matrix with orthonormal rows, so that splitting an error along it keeps its size.
     left, sizes, right = np.linalg.svd(np.linalg.lstsq(errors, (points - fit.point)[:, effects].T)[0], False)
     is_used = sizes > 1e-6 * sizes.max(initial=0.0)
     return _Draws(points, left[:, is_used] @ right[is_used])
