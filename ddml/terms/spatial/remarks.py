@@ -78,9 +78,7 @@ def notes(pool: int | None, fit: Fitted[MaskedSurvey]) -> Iterator[str]:
             if np.isfinite(value)
         ]
         yield "With dispersal and few recruits, the slope on entry tends to come out too steep." + (
-            f" Corrected for that, {', and '.join(found)}; see slopes(). Its interval is a little too narrow."
-            if found
-            else ""
+            f" Corrected for that, {', and '.join(found)}; see slopes()." if found else ""
         )
 
 
