@@ -177,7 +177,8 @@ def test_it_recovers_a_simulated_study(study, fit):
     assert "approximate" in str(fit.summary())
     assert "per head" in str(fit.summary())
     assert "steep" in str(fit.summary())
-    assert "few animals" not in " ".join(str(fit.summary()).split())
+    assert study[0].n_animals < 80
+    assert "so few animals" in " ".join(str(fit.summary()).split())
 
 
 def test_the_adjustment_for_bias_is_firths_in_a_poisson_regression():
