@@ -16,6 +16,7 @@ from ddml.core.plausible import plausible_modes
 from ddml.core.problem import Fitted
 from ddml.design.links import LINKS, Link, MultinomialLogit
 from ddml.errors import ReliabilityWarning, warn
+from ddml.inference.complex_step import in_batches
 from ddml.inference.matrices import Matrix, dense, row_norms, unit_vectors
 from ddml.inference.mixed.sampling import Effort
 from ddml.inference.mixed.scoring import ZERO_SD
@@ -90,8 +91,7 @@ def _spread(fit: Fitted[Any], quantity: Quantity, values: Array, gradients: Matr
     by_level = (np.abs(dense(gradients)[:, _levels(fit)]) > 0).any(axis=1)
     if not by_level.any() or (draws := fit.remembered(_draws)) is None:
         return plain
-    parts = np.array_split(draws.points, -(-_N_DRAWS * fit.problem.cost // 2_000_000))
-    drawn = np.concatenate([quantity.function(part).reshape(len(part), -1) for part in parts if len(part)])
+    drawn = in_batches(quantity.function, draws.points, fit.problem.cost).reshape(_N_DRAWS, -1)
     root = _distances(quantity.link, values, drawn).T / np.sqrt(_N_DRAWS)
     shared = root @ draws.along.T
     is_drawn = by_level & np.isfinite(root).all(axis=1)

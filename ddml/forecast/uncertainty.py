@@ -12,6 +12,7 @@ from ddml.core.problem import Fitted
 from ddml.core.stack import laplace_of
 from ddml.errors import ModelError, ReliabilityWarning, warn
 from ddml.forecast.population import Population, past_mean
+from ddml.inference.complex_step import in_batches
 from ddml.inference.matrices import dense
 from ddml.inference.mixed.sampling import Weighted
 
@@ -89,8 +90,8 @@ def bias_correction(population: Population, points: Array) -> Array:
 
 def _with_sizes(population: Population, points: Array, rng: np.random.Generator | None) -> Sets:
     fit, shape = population.fit, (-1, len(population.times), len(population.groups))
-    quantity, parts = fit.quantity("N"), np.array_split(points, -(-len(points) * fit.problem.cost // 2_000_000))
-    sizes = np.concatenate([quantity.function(part).reshape(shape) for part in parts if len(part)])
+    quantity = fit.quantity("N")
+    sizes = in_batches(quantity.function, points, fit.problem.cost).reshape(shape)
     if rng is not None and quantity.outside_errors is not None:
         relative = np.nan_to_num(dense(quantity.outside_errors) / quantity.function(fit.point[None]).reshape(-1, 1))
         normals = rng.standard_normal((len(points), relative.shape[1]))
