@@ -18,8 +18,11 @@ import ddml
 from ddml.cli.main import main
 from ddml.report import regulation
 from ddml.report.conclusion import Finding, conclusion
+from ddml.report.rates import describe_rates
+from ddml.report.sections import Section
 from ddml.results.density.test import DensityTest
 from ddml.terms.density.null import LaplaceNull
+from tests.closed import closed_study
 from tests.populations import robust_study, site_study
 
 pytestmark = pytest.mark.filterwarnings("ignore::ddml.DdmlWarning")
@@ -213,6 +216,17 @@ def test_states_get_their_own_tests_survival_and_moves(tmp_path):
     again = repeated(facts["script"])
     assert_same(facts["multistate_estimates"]["psi"], again.state_fit.estimates("psi"))
     assert_same(facts["estimates"]["N"], again.fit.estimates("N"))
+
+
+def test_a_study_without_deaths_is_pointed_to_the_closed_models(birds):
+    def advice(data):
+        describe_rates(section := Section("Rates"), ddml.fit_set(ddml.Pradel, data, phi=["~1"]), [], "")
+        return " ".join(section.sure)
+
+    # Capture that rises holds a constant survival at 1, whatever the luck.
+    closed = closed_study(np.random.default_rng(0), np.tile([0.3, 0.4, 0.5, 0.6, 0.7], (300, 1)))
+    assert "--closed" in advice(closed)
+    assert "--closed" not in advice(birds)
 
 
 def test_each_density_model_and_its_null_are_fitted_once(birds, monkeypatch):

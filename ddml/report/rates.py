@@ -44,6 +44,10 @@ _MODEL_AS_TRUE = (
     "A 95% interval is the range of values that the data support. Those here take the chosen model as true, so the "
     "real uncertainty is somewhat greater."
 )
+_MAY_BE_CLOSED = (
+    "Survival is estimated as 1 throughout. If the study was too short for animals to be born, die, come or go, it "
+    "says nothing of survival, growth or density. Then add --closed, for models that estimate the number of animals."
+)
 
 
 def shown_fit(section: Section, models: ModelSet, variable: str) -> Results:
@@ -218,3 +222,10 @@ def _summarise(section: Section, fit: Results, tables: dict[str, pd.DataFrame], 
         what = "residents" if "transient" in fit.model.formulas else "animals"
         sentences.append(f"The number of {what} {at_time(last, unit)} was {number}.")
     report_findings(section, sentences)
+    if _none_died(of_residents(tables["phi"])) and not fit_of(fit).problem.layout.observed.has_periods:
+        section.sure.append(_MAY_BE_CLOSED)
+
+
+def _none_died(survival: pd.DataFrame) -> bool:
+    rows = survival[survival["status"] != CONFOUNDED]
+    return len(rows) > 0 and bool(((rows["status"] == BOUNDARY) & (rows["estimate"] > 0.5)).all())

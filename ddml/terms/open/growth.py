@@ -131,11 +131,11 @@ def note_expected_growth(fit: Fitted[Captures]) -> Iterator[str]:
         cure = "estimates('lam')" if "abundance data" in options else "estimates('lam', demographic=True)"
         yield (
             "The errors of the coefficients of growth leave out the luck of births and deaths, so they are too small "
-            f"for expected growth. {cure} allows for it."
+            f"for expected growth. In Python, {cure} allows for it."
         )
     if not options & {"density", "periods", "abundance data"}:
         yield (
-            "N and B are expected numbers, so their intervals are wider than the realised numbers need. "
+            "N and B are expected numbers, so their intervals are wider than the realised numbers need. In Python, "
             "estimates('N', demographic=True) has those of realised abundance."
         )
 
