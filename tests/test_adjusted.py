@@ -76,6 +76,7 @@ def test_a_flaw_without_a_cure_is_warned_of():
         ddml.fit_adjusted(study(Flaws()), ddml.CJS)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", [ddml.Pradel, ddml.DensityPradel])
 def test_the_simulated_test_of_fit_rejects_only_the_wrong_model(model):
     data = study(FLAWED["transients"]._replace(n_occasions=10, initial=1000, sd_growth=0.0, sd_phi=0.0, sd_p=0.0))
@@ -163,6 +164,7 @@ def test_each_site_has_its_own_index_and_the_slope_may_follow_a_covariate():
     assert fit.estimates("index").query("time == 15")["estimate"].nunique() == 8
 
 
+@pytest.mark.slow
 def test_analyze_keeps_sites_apart_and_shows_both_tests(tmp_path, capsys):
     flaws = Flaws(n_occasions=10, initial=150, slope=-0.8, transients=0.4, confirmed=0.3)
     frame = scheme_study(np.random.default_rng(0), flaws, 3, missed=0.15).to_frame()

@@ -77,6 +77,7 @@ def test_the_naive_fit_solves_burnhams_equation(closed):
     assert residuals @ weights @ residuals == pytest.approx(len(y) - 2)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::ddml.ReliabilityWarning")
 @pytest.mark.parametrize(("s", "slope"), [(0.6, 0.0), (0.6, -0.01), (0.9, 0.0), (0.9, -0.01)])
 def test_known_slopes_are_recovered(s, slope):

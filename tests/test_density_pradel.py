@@ -164,6 +164,7 @@ def test_a_random_walk_gives_roots_well_below_zero():
     assert np.median(fit.density_test(n_boot=39, seed=1).simulated) < -0.5
 
 
+@pytest.mark.slow
 def test_the_result_depends_on_the_seed_and_not_on_the_cores(fit):
     one, two, other = (
         fit.density_test(n_boot=19, seed=seed, n_jobs=n_jobs) for seed, n_jobs in ((1, 1), (1, 2), (2, 1))

@@ -87,6 +87,7 @@ def test_an_individual_effect_is_recovered():
     assert mixed.estimates("sd")["term"].tolist() == ["time", "individual"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", [ddml.POPAN, ddml.Pradel, ddml.RobustDesign, ddml.RobustPradel])
 def test_a_mixture_removes_most_of_the_bias_in_abundance(family):
     shape = (5, 6) if "Robust" in family.__name__ else (10, 1)

@@ -100,6 +100,7 @@ def test_a_bootstrap_of_the_animals_never_caught_is_as_wide_as_that_of_all(large
     np.testing.assert_allclose(f0["upper"] - f0["lower"], total["upper"] - total["lower"], rtol=0.1)
 
 
+@pytest.mark.slow
 def test_intervals_do_not_depend_on_the_number_of_processes(few):
     fit = ddml.CJS(few).fit()
     for method in ("profile", "bootstrap"):
@@ -134,6 +135,7 @@ def test_a_profile_follows_the_highest_branch():
     assert fit.profile("p", row=5).upper > 0.999
 
 
+@pytest.mark.slow
 def test_a_bootstrap_interval_stays_above_the_catch():
     data = ddml.Histories(
         ddml.load_sample().to_frame().head(60).assign(ch=lambda frame: frame["ch"].str[:4]).query("ch != '0000'"),

@@ -33,6 +33,7 @@ def test_the_errors_of_years_match_quadrature(sd, is_zero):
     assert "too narrow" not in text_of(fit)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*zigzag")
 def test_yearly_growth_is_covered_where_its_deviation_is_put_at_0():
     hits = []

@@ -60,6 +60,7 @@ def test_a_task_has_one_thread_whatever_the_caller_has():
         assert parallel_map(most_threads, range(2), 1, "") == [1, 1]
 
 
+@pytest.mark.slow
 def test_a_worker_that_dies_loses_nothing(client, tmp_path):
     found = parallel_map(partial(draw_or_die, tmp_path / "died"), range(40), client, "")
     assert (tmp_path / "died").exists()
@@ -80,6 +81,7 @@ def test_a_planned_study_has_the_planned_rates():
     assert data.counts()["n"].iloc[0] == pytest.approx(5000, rel=0.03)
 
 
+@pytest.mark.slow
 def test_power_rises_with_the_slope():
     found = ddml.power(**(PLAN | {"n_marked": 300}), slope=[0, -0.3], growth=1.3, sd=0.02, n_sets=4, seed=1)
     assert found.table["power"].iloc[0] < 0.5 < found.table["power"].iloc[1]
