@@ -228,4 +228,4 @@ def _summarise(section: Section, fit: Results, tables: dict[str, pd.DataFrame], 
 
 def _none_died(survival: pd.DataFrame) -> bool:
     rows = survival[survival["status"] != CONFOUNDED]
-    return len(rows) > 0 and bool(((rows["status"] == BOUNDARY) & (rows["estimate"] > 0.5)).all())
+    return len(rows) > 0 and bool(((rows["status"] == BOUNDARY) & (rows["estimate"] > 0.995)).all())
