@@ -1,3 +1,4 @@
+import gc
 import json
 import os
 from pathlib import Path
@@ -27,6 +28,11 @@ def pytest_configure(config):
         "--dist" in str(word) for word in config.invocation_params.args
     ):
         config.option.dist = "worksteal"
+
+
+def pytest_collection_finish():
+    # The modules and the tests live to the end, so the garbage collector need not walk through them again and again.
+    gc.freeze()
 
 
 def shared_cases(path, select, name):

@@ -33,6 +33,7 @@ ON_CAPTURE = {"mixture": "mixture", "trap": "just_caught", "individual": "(1|ind
 ON_SURVIVAL = {"random": "(1|time)", "measured": "me(rain, 0.1)"}
 OPTIONS = [*ON_CAPTURE, *ON_SURVIVAL, "losses"]
 CLASSES = {"mixture", "individual"}
+QUICK_WITH_CLASSES = {"CJS", "Closed", "Huggins"}
 
 
 class Case(NamedTuple):
@@ -103,9 +104,10 @@ def is_refused(case, options):
 
 
 def is_slow(name, options):
-    """A custom likelihood takes differences in each latent value."""
+    """Every model is quick alone. Hidden classes need many starts, and a custom likelihood many differences."""
     is_differenced = name == "CustomModel" and not ON_SURVIVAL.keys().isdisjoint(options)
-    return not is_refused(CASES[name], options) and (len(options) > 1 or is_differenced)
+    has_classes = name not in QUICK_WITH_CLASSES and not CLASSES.isdisjoint(options)
+    return not is_refused(CASES[name], options) and (len(options) > 1 or is_differenced or has_classes)
 
 
 def combinations(refused):

@@ -80,6 +80,14 @@ MODELS = {
 }
 
 
+# On data like these, the searches of the density models run for long before they give up.
+SLOW = {"DensityPradel", "CountIndexPradel", "DensitySCR"}
+
+
+def marked(models):
+    return [pytest.param(model, marks=[pytest.mark.slow] * (model in SLOW)) for model in models]
+
+
 def study(texts, **columns):
     return ddml.Histories(pd.DataFrame({"ch": texts, "freq": 4} | columns))
 
@@ -100,7 +108,7 @@ def survival(model, data, phi):
 
 
 @pytest.mark.parametrize("name", STUDIES)
-@pytest.mark.parametrize("model", MODELS)
+@pytest.mark.parametrize("model", marked(MODELS))
 def test_studies_with_little_in_them(model, name):
     table = survival(model, study(STUDIES[name]), "~1")
     if table is not None and name in ("no recaptures", "everyone caught every time"):
@@ -117,7 +125,7 @@ def test_an_empty_group_changes_nothing(model):
     assert str(tables[0]) == str(tables[1])
 
 
-@pytest.mark.parametrize("model", [name for name in MODELS if name != "JollySeber"])
+@pytest.mark.parametrize("model", marked(name for name in MODELS if name != "JollySeber"))
 def test_odd_covariates(model):
     constant, missing, large = (survival(model, study(USUAL, x=values), "~x") for values in COVARIATES.values())
     assert missing is None

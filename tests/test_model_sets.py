@@ -25,16 +25,20 @@ def models(birds):
     return ddml.fit_set(ddml.CJS, birds, phi=PHI, p=P)
 
 
-def test_a_set_holds_each_combination_on_any_number_of_cores(birds, models):
+def test_a_set_holds_each_combination(birds, models):
     singles = ddml.compare(ddml.CJS(birds, phi=phi, p=p).fit() for phi, p in itertools.product(PHI, P))
     pd.testing.assert_frame_equal(models.table, singles.table)
-    pd.testing.assert_frame_equal(ddml.fit_set(ddml.CJS, birds, phi=PHI, p=P, n_jobs=2).table, models.table)
     assert models.rank("bic").table["criterion"].tolist() == sorted(fit.bic for fit in models.fits.values())
     wider = models.with_c_hat(2)
     assert (wider.criterion, wider.best.c_hat) == ("QAICc", 2)
     pd.testing.assert_frame_equal(ddml.compare(wider.fits).table, wider.table)
     with pytest.raises(ddml.ModelError, match="different values of c-hat"):
         ddml.compare([models.best, wider.best])
+
+
+@pytest.mark.slow
+def test_a_set_is_the_same_on_two_cores(birds, models):
+    pd.testing.assert_frame_equal(ddml.fit_set(ddml.CJS, birds, phi=PHI, p=P, n_jobs=2).table, models.table)
 
 
 def test_a_failed_model_is_listed_and_loses_no_other(birds):

@@ -181,6 +181,7 @@ def test_linked_abundance_is_the_realised_one():
         (ddml.RobustDesign, {"f0": None}, "lam"),
     ],
 )
+@pytest.mark.slow
 def test_a_bootstrap_of_real_animals_has_their_errors(family, options, name):
     fit = family(robust_study(np.random.default_rng(8), 3, 4, initial=1000, p=0.5)[0], **options).fit()
     table = fit.estimates(name, method="bootstrap", n_boot=29, alpha=0.32, seed=1)

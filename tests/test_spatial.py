@@ -253,6 +253,7 @@ def coarse(study):
         return ddml.DensitySCR(study[0], pool=90, entry="~1", spacing=1.6, total_time=10).fit()
 
 
+@pytest.mark.slow
 def test_resampling(coarse):
     test = coarse.density_test(n_boot=19, seed=1)
     assert 0 < test.pvalue <= 1

@@ -98,7 +98,9 @@ def test_a_population_that_explodes_leaves_the_others_alone():
     assert [first.fingerprint, last.fingerprint] == [drawn([row])[0].fingerprint for row in (0, 2)]
 
 
-@pytest.mark.parametrize(("name", "quantity"), [("IPM", "phi_adult"), ("random survival", "phi")])
+@pytest.mark.parametrize(
+    ("name", "quantity"), [pytest.param("IPM", "phi_adult", marks=pytest.mark.slow), ("random survival", "phi")]
+)
 def test_ends_that_are_sought_directly_lie_on_the_profile(name, quantity, monkeypatch):
     rng = np.random.default_rng(0)
     survival = expit(0.5 * rng.standard_normal(7))

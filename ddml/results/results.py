@@ -770,7 +770,7 @@ class Results(LabelledResults):
         Examples
         --------
         >>> import ddml
-        >>> ddml.DensityPradel(ddml.load_sample()).fit().forecast_check(last=3, seed=1).scores.index.tolist()
+        >>> ddml.DensityPradel(ddml.load_sample()).fit().forecast_check(last=2, seed=1).scores.index.tolist()
         ['with density', 'without density']
         """
 
