@@ -16,13 +16,16 @@ import pytest
 
 import ddml
 from ddml.cli.main import main
+from ddml.inference.resampling import check_failures
 from ddml.report import regulation
+from ddml.report.analysis import Settings, analyze
 from ddml.report.conclusion import Finding, conclusion
 from ddml.report.rates import describe_rates
 from ddml.report.sections import Section
 from ddml.results.density.test import DensityTest
 from ddml.terms.density.null import LaplaceNull
 from tests.closed import closed_study
+from tests.conftest import histories
 from tests.populations import robust_study, site_study
 
 pytestmark = pytest.mark.filterwarnings("ignore::ddml.DdmlWarning")
@@ -246,6 +249,33 @@ def test_a_model_whose_resamples_fail_gives_way_to_a_simpler_one(birds, monkeypa
     monkeypatch.setattr(LaplaceNull, "resamples", failing)
     found, test, _ = regulation._first_tested(birds, [], {}, 19, 1)
     assert (test.parameter, found.choice.fallback) == ("f", "recruitment in place of growth")
+
+
+def test_a_warning_of_the_test_of_fit_says_which_simulation_it_means():
+    def goodness_of_fit(n_boot, seed):
+        check_failures(n_boot, 7)
+        return SimpleNamespace(pvalue=0.3, pvalue_se=0.1, c_hat=1.0, n_boot=12, table=pd.DataFrame())
+
+    section = Section("Density")
+    with section.attempt():
+        regulation._checked(section, SimpleNamespace(goodness_of_fit=goodness_of_fit), 19, 1)
+    (warning,) = section.warnings
+    assert warning.startswith("About the test of this model's fit: 7 of 19 simulated studies could not be fitted")
+
+
+@pytest.mark.parametrize(
+    ("options", "flags"),
+    [
+        ({}, ["--intervals", "--closed"]),
+        ({"intervals": [1, 2, 1]}, ["--closed"]),
+        ({"intervals": [0, 1, 0]}, []),
+        ({"begin_time": 2001}, []),
+    ],
+)
+def test_what_the_data_do_not_say_of_their_timing_is_among_the_assumptions(options, flags):
+    data = histories({"1101": 5, "0110": 4, "0011": 3}, **options)
+    section = next(analyze(lambda: data, "a study", Settings(19, 1)))
+    assert re.findall(r"--\w+", " ".join(section.assumed)) == flags
 
 
 def test_data_of_another_kind_get_a_page_that_says_so(tmp_path):

@@ -24,6 +24,14 @@ _ASSUMED = (
     "Marked and unmarked animals were equally easy to catch, and the study area did not change.",
     'An animal that left for good counts as dead, so "survival" means surviving and staying.',
 )
+_EVENLY_SPACED = (
+    "The occasions were equally far apart. If they were not, give the time from each to the next with --intervals, "
+    "and write 0 between the days of one short period of trapping. Otherwise the results can be far off."
+)
+_OPEN = (
+    "The study was long enough for animals to be born, die, come or go. If it was not, it says nothing of survival, "
+    "growth or density. Then add --closed, for models that estimate the number of animals."
+)
 _NO_STATES = "The states are ignored in this section, since its models have none: a capture in any state is a capture."
 
 
@@ -42,6 +50,9 @@ def analyze(load: Callable[[], Histories], source: str, settings: Settings) -> I
         section.describe(data, source)
         sites, observed = site_columns(data, settings.site), Encounters(data)
         unit, has_states, n_times = observed.time_unit, len(observed.states()) > 1, observed.by_time().n_occasions
+        # A file of histories has no dates, so a robust design whose intervals were forgotten looks like this too.
+        section.assumed += [_EVENLY_SPACED] * (not unit and set(data.intervals) == {1})
+        section.assumed += [_OPEN] * (unit in ("", "day") and not observed.has_periods and not has_states)
         section.code.append(GROUPED_CODE)
         section.methods.append(
             f"We analysed the capture histories of {data.n_animals:,} animals over {data.n_occasions} occasions"

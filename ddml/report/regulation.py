@@ -264,9 +264,13 @@ def _by_period(section: Section, choice: Choice, bootstrap: _Bootstrap) -> Densi
 
 def _checked(section: Section, fit: Results, n_boot: int, seed: int) -> SimulatedFit | None:
     try:
-        check = fit.goodness_of_fit(n_boot=n_boot, seed=seed)
+        with warnings.catch_warnings(record=True, action="always", category=DdmlWarning) as caught:
+            check = fit.goodness_of_fit(n_boot=n_boot, seed=seed)
     except ModelError:
         return None
+    # The section has several simulations, and a reader would take these to be about the test of density.
+    for warning in caught:
+        warnings.warn(f"About the test of this model's fit: {warning.message}", warning.category, stacklevel=1)
     numbers = {name: getattr(check, name) for name in ("pvalue", "pvalue_se", "c_hat", "n_boot")}
     section.facts["density_goodness_of_fit"] = numbers | {"measures": check.table.rename_axis("measure").reset_index()}
     section.code.append(f"print(density.goodness_of_fit(n_boot={n_boot}, seed={seed}))")
